@@ -2,24 +2,24 @@
 
 import importlib as _importlib
 
-from aqr import datasets, simulate
-from aqr._aqfs import aqfs
-from aqr._aqreg import aqreg
+from aqr import _old_names, datasets, simulate
 from aqr._errors import AqrError, AqrWarning, DataError, FormulaError
-from aqr._formula import WideTable
-from aqr._gamboost import gamboost
 from aqr._io import read_data
-from aqr._marginal import qasis, qsis
+from aqr._methods.aqfs.function import aqfs
+from aqr._methods.aqfs.result import AQFSResult
+from aqr._methods.aqreg.function import aqreg
+from aqr._methods.boosting.function import gamboost
+from aqr._methods.boosting.result import GamBoostResult
+from aqr._methods.marginal.functions import qasis, qsis
+from aqr._methods.marginal.result import MarginalResult
+from aqr._methods.penalised.function import qscad
+from aqr._methods.penalised.result import QSCADResult
+from aqr._methods.resample.function import resample
+from aqr._methods.resample.result import ResampleResult
 from aqr._model.additive import AdditiveFit
-from aqr._qscad import qscad
+from aqr._model.quantile_set import QuantileSet
 from aqr._report.summary import Summary
-from aqr._resample import resample
-from aqr._results.aqfs_result import AQFSResult
-from aqr._results.boosted_result import GamBoostResult
-from aqr._results.marginal import MarginalResult
-from aqr._results.quantile_set import QuantileSet
-from aqr._results.resampling import ResampleResult
-from aqr._results.scad import QSCADResult
+from aqr._table.wide import WideTable
 from aqr._version import __version__
 
 __all__ = [
@@ -48,6 +48,8 @@ __all__ = [
     "resample",
     "simulate",
 ]
+
+_old_names.install()
 
 
 def __getattr__(name: str) -> object:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import aqr
-from aqr._select import SELECTORS
+from aqr._methods.aqfs.registry import SELECTORS
 from aqr.datasets import _BUNDLED
 
 

@@ -7,7 +7,6 @@ needs a new `FORMAT_VERSION` and an entry in `_MIGRATIONS`.
 """
 
 import dataclasses
-import importlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -54,7 +53,6 @@ def restore(version: int, plain: Any) -> Any:
         )
     for step in range(version, FORMAT_VERSION):
         plain = _MIGRATIONS[step](plain)
-    importlib.import_module("aqr.simulate")  # registers the classes that `import aqr` does not
     return _rebuild(plain)
 
 

@@ -7,14 +7,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from aqr._aqfs import aqfs
-from aqr._checks import check_fraction
-from aqr._engine.arrays import Array, Bools, Floats
 from aqr._engine.loss import check_loss
 from aqr._errors import AqrError, DataError, import_extra
-from aqr._formula import WideTable
-from aqr._formula.names import quoted
+from aqr._methods.aqfs.function import aqfs
 from aqr._model.base import as_list
+from aqr._support.arrays import Array, Bools, Floats
+from aqr._support.checks import check_fraction
+from aqr._table.names import quoted
+from aqr._table.wide import WideTable
 
 import_extra("sklearn", "sklearn", "aqr.sklearn")
 
@@ -106,7 +106,7 @@ class AQFSRegressor(SelectorMixin, RegressorMixin, BaseEstimator):
             f"{response} ~ .",
             WideTable(X, names=names, columns={response: y}),
             tau,
-            select=self.select,  # type: ignore[arg-type]
+            select=self.select,
             steps=self.steps,
             spline_df=self.spline_df,
             keep=tuple(self._kept_terms(names)),

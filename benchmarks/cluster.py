@@ -13,10 +13,10 @@ import numpy as np
 from distributed import Client, LocalCluster, wait
 
 import aqr
-from aqr._cluster import BlockRanks
 from aqr._formula import prepare
-from aqr._formula.scan import column_flags
-from aqr._screen import make_scorer
+from aqr._path.on_dask import BlockRanks
+from aqr._path.screen import make_scorer
+from aqr._table.scan import column_flags
 
 # The table of the estimate: simulated, in single precision.
 ROWS, COLUMNS, WIDTH, STEPS = 10_000, 10_000_000, 10_000, 30

@@ -27,9 +27,9 @@ from scipy.optimize import linprog
 from threadpoolctl import threadpool_limits
 
 import aqr
-from aqr._engine.ranks import Ranks
-from aqr._engine.simplex import QuantileSimplex
-from aqr._engine.vertex import Vertex
+from aqr._engine.screening.ranks import Ranks
+from aqr._engine.simplex.solver import QuantileSimplex
+from aqr._engine.simplex.vertex import Vertex
 from aqr._formula.candidates import FormulaCandidates
 
 TAU = 0.5
@@ -244,7 +244,7 @@ def profile() -> Iterator[Row]:
     runs = []
     with (
         timed("all", aqr, "aqfs"),
-        timed("formula and checks of the table", aqr._aqfs, "prepare"),
+        timed("formula and checks of the table", aqr._methods.aqfs.function, "prepare"),
         timed("sorting", Ranks, "__init__"),
         timed("scores", Ranks, "scores"),
         timed("spline bases", FormulaCandidates, "basis"),

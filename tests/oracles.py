@@ -1,5 +1,8 @@
 """Slow, plain answers to compare the package with."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
@@ -31,3 +34,8 @@ def naive_scores(x, psi, weights=None):
 def summed_loss(residuals, tau, weights=1.0):
     residuals = np.asarray(residuals)
     return float(np.sum(weights * np.maximum(tau * residuals, (tau - 1) * residuals)))
+
+
+def reference(name):
+    """Stored output of R."""
+    return json.loads((Path(__file__).parent / "reference" / name).read_text())

@@ -3,6 +3,8 @@
 import io
 import json
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,7 @@ from aqr import _storage
 
 FOLDER = Path(__file__).parent / "stored"
 PICKLES = sorted(FOLDER.glob("format-*/*.pickle"))
+OBJECTS = sorted(FOLDER.glob("objects-*/*.pickle"))
 pytestmark = pytest.mark.filterwarnings("ignore::aqr.AqrWarning")
 
 
@@ -45,6 +48,22 @@ def test_a_stored_result_opens_whole(file):
     for plot in ("plot_path", "plot_effects", "plot_frequencies"):
         if hasattr(result, plot):
             assert np.ravel(getattr(result, plot)())[0].has_data()
+
+
+@pytest.mark.parametrize("file", OBJECTS, ids=lambda file: f"{file.parent.name}-{file.stem}")
+def test_a_stored_object_opens_whole(file):
+    pytest.importorskip("sklearn")
+    from stored.make_objects import content
+
+    found = content(pickle.loads(file.read_bytes()))
+    assert_close(found, json.loads(file.with_suffix(".json").read_text()))
+
+
+@pytest.mark.parametrize("module", ["aqr._formula.table", "aqr._results.quantile_set"])
+def test_an_old_name_is_found_before_aqr_is_imported(module):
+    name = "WideTable" if "table" in module else "QuantileSet"
+    code = f"import pickle; c = pickle.loads(b'c{module}\\n{name}\\n.'); import aqr; "
+    subprocess.run([sys.executable, "-c", code + f"assert c is aqr.{name}"], check=True)
 
 
 def test_every_stored_class_is_in_a_pickle_of_the_present_format():

@@ -5,8 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from aqr._engine.arrays import Array, Floats, Ints
 from aqr._engine.splines import learn_spline, spline_basis
+from aqr._support.arrays import Array, Floats, Ints
 
 
 class Candidates(Protocol):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aqr._engine.arrays import Floats
+from aqr._support.arrays import Floats
 
 
 def check_loss(residuals: Floats, tau: float) -> Floats:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aqr._engine.arrays import Floats
-from aqr._engine.jit import kernel
+from aqr._support.arrays import Floats
+from aqr._support.jit import kernel
 
 
 class Spline(NamedTuple):

@@ -4,6 +4,5 @@ from aqr._formula.design import Design, Term
 from aqr._formula.notes import Notes
 from aqr._formula.preparation import prepare
 from aqr._formula.problem import Problem
-from aqr._formula.table import WideTable
 
-__all__ = ["Design", "Notes", "Problem", "Term", "WideTable", "prepare"]
+__all__ = ["Design", "Notes", "Problem", "Term", "prepare"]

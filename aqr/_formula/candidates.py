@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aqr._engine.arrays import Array, Floats, Ints
-from aqr._formula import scan
 from aqr._formula.codings import SplineOptions, learn_curve
-from aqr._formula.expansion import Recipe
-from aqr._formula.lazy import ReadAhead
-from aqr._formula.names import plain
-from aqr._formula.source import Source, TrainingColumns
+from aqr._formula.language.expansion import Recipe
 from aqr._formula.terms import LearntTerm
 from aqr._storage import stored
+from aqr._support.arrays import Array, Floats, Ints
+from aqr._table import scan
+from aqr._table.lazy import ReadAhead
+from aqr._table.names import plain
+from aqr._table.source import Source, TrainingColumns
 
 
 @stored("candidate names")

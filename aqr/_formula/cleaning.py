@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aqr._engine.arrays import Bools, Floats, Ints
 from aqr._errors import DataError
-from aqr._formula import scan
-from aqr._formula.cells import is_date, is_date_text, refuse_infinite
-from aqr._formula.expansion import Expansion, Recipe
-from aqr._formula.names import plain
+from aqr._formula.language.expansion import Expansion, Recipe
 from aqr._formula.notes import Notes
-from aqr._formula.source import Source
-from aqr._limits import MAX_LEVELS
-from aqr._words import counted, listing
+from aqr._support.arrays import Bools, Floats, Ints
+from aqr._support.limits import MAX_LEVELS
+from aqr._support.words import counted, listing
+from aqr._table import scan
+from aqr._table.cells import is_date, is_date_text, refuse_infinite
+from aqr._table.names import plain
+from aqr._table.source import Source
 
 _ID_NAME = re.compile(
     r"(?i:(?:.*[ _.\-])?id|id[ _.\-].*|unnamed: 0|index|row|rownames|row[ _.]?(?:names|number))"

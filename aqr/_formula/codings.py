@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from aqr._engine.arrays import Floats, Ints
 from aqr._engine.splines import Spline, learn_spline, spline_basis
 from aqr._errors import DataError
-from aqr._formula.cells import Column, levels_of
-from aqr._formula.names import plain
-from aqr._limits import MAX_LEVELS, MAX_SPLINE_DF
-from aqr._words import listing
+from aqr._support.arrays import Floats, Ints
+from aqr._support.limits import MAX_LEVELS, MAX_SPLINE_DF
+from aqr._support.words import listing
+from aqr._table.cells import Column, levels_of
+from aqr._table.names import plain
 
 
 class Line:

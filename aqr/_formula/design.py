@@ -9,17 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from aqr._engine.arrays import Array, Bools, Floats
 from aqr._errors import FormulaError, warn
-from aqr._formula.cells import Column, filled
 from aqr._formula.codings import Curve, Levels
-from aqr._formula.expansion import Recipe
+from aqr._formula.language.expansion import Recipe
 from aqr._formula.new_data import complete_rows, read_new
 from aqr._formula.patsy_matrix import patsy_matrix
 from aqr._formula.terms import LearntTerm, response_values, value_code
-from aqr._limits import MAX_CELLS
 from aqr._storage import stored
-from aqr._words import counted, listing
+from aqr._support.arrays import Array, Bools, Floats
+from aqr._support.limits import MAX_CELLS
+from aqr._support.splits import Splitter
+from aqr._support.words import counted, listing
+from aqr._table.cells import Column, filled
 
 
 @stored("term")
@@ -89,6 +90,9 @@ class Design:
             training={name: self.training[name] for name in needed},
         )
 
+    def splitter(self, seed: int) -> Splitter:
+        return Splitter(self.n_rows, seed)
+
     def bases(self) -> list[Floats]:
         """Return each term's columns, as they would be with only the intercept beside them."""
         return [term.standalone() for term in self._learnt]
@@ -144,6 +148,11 @@ class Design:
         columns = np.full((len(values), term.width), np.nan)
         columns[present] = term.columns_at(variable)
         return columns
+
+    def centred_columns(self, position: int, values: Any) -> Floats:
+        """Return `term_matrix`, less each column's mean over the training rows."""
+        columns = values if values.ndim == 2 else self.term_matrix(position, values)
+        return columns - np.mean(self.matrix[:, self.slices[position]], axis=0)
 
     def response_values(self, new: Any) -> Floats:
         """Return the response on new rows, with NaN where it is missing."""

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aqr._engine.arrays import Bools
 from aqr._errors import DataError
-from aqr._formula.cells import Column, is_numeric, refuse_infinite
-from aqr._formula.table import Table
 from aqr._formula.variables import Columns
-from aqr._words import listing
+from aqr._support.arrays import Bools
+from aqr._support.words import listing
+from aqr._table.cells import Column, is_numeric, refuse_infinite
+from aqr._table.input_table import InputTable
 
 
 def read_new(new: Any, training: Columns) -> tuple[dict[Hashable, Column], pd.Index]:
     """Return the new data's version of each training column, and the new rows' index."""
     if isinstance(new, pd.Series):  # one row, as from data.loc[label]
         new = new.to_frame().T
-    table = Table(new, "new")
+    table = InputTable(new, "new")
     found = {name: table.names.find(name) for name in training}
     positions = {name: position for name, position in found.items() if position is not None}
     if absent := [name for name in training if name not in positions]:

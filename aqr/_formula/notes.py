@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 from aqr._storage import stored
-from aqr._words import counted, listing
+from aqr._support.words import counted, listing
 
 _REASONS = {
     "empty": "with no values",

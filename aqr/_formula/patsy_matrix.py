@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from aqr._engine.arrays import Floats
 from aqr._formula.codings import Curve, Levels
 from aqr._formula.terms import LearntTerm
+from aqr._support.arrays import Floats
 
 _TERMS_AT_ONCE = 50  # patsy's time grows faster than the number of terms
 

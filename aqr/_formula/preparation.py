@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aqr._checks import check_choice, check_count
-from aqr._engine.arrays import Floats
 from aqr._engine.splines import default_spline_df
 from aqr._errors import AqrError, DataError, FormulaError, caller_frame, warn
 from aqr._formula.candidates import FormulaCandidates, Layout
-from aqr._formula.cells import clean_column
 from aqr._formula.cleaning import Cleaner
 from aqr._formula.codings import Levels
-from aqr._formula.expansion import Expansion, Recipe, expand
-from aqr._formula.names import plain
+from aqr._formula.language.expansion import Expansion, Recipe, expand
 from aqr._formula.notes import Notes
 from aqr._formula.problem import Problem
-from aqr._formula.source import Source
-from aqr._formula.table import Table
 from aqr._formula.terms import LearntTerm, response_values
-from aqr._limits import MAX_CELLS, MAX_SPLINE_DF
+from aqr._support.arrays import Floats
+from aqr._support.checks import check_choice, check_count
+from aqr._support.limits import MAX_CELLS, MAX_SPLINE_DF
+from aqr._table.cells import clean_column
+from aqr._table.input_table import InputTable
+from aqr._table.names import plain
+from aqr._table.source import Source
 
 _MISSING = ("rows", "columns", "median", "raise")
 _NOTABLE_LOSS = 0.1  # the share of rows lost to gaps above which a note becomes a warning
@@ -44,7 +44,7 @@ def prepare(
     With `linear`, a bare numeric column is a straight line rather than a spline.
     """
     _check_options(formula, missing, spline_df)
-    table = Table(data)
+    table = InputTable(data)
     weights, weights_column = _read_weights(weights, table)
     frame = caller_frame()[0]
     scope = ChainMap(frame.f_locals, frame.f_globals)
@@ -102,7 +102,7 @@ def _keep_list(keep: Any) -> list[Hashable]:
     return [plain(item) for item in items]
 
 
-def _read_weights(weights: Any, table: Table) -> tuple[Floats | None, int | None]:
+def _read_weights(weights: Any, table: InputTable) -> tuple[Floats | None, int | None]:
     """Return the weight of each of the table's rows, and the column that they came from."""
     if weights is None:
         return None, None
@@ -144,7 +144,7 @@ def _weights_series(weights: Any, index: pd.Index) -> pd.Series:
     return pd.Series(cells if isinstance(cells, pd.Series) else np.asarray(cells), index=index)
 
 
-def _load(table: Table, expansion: Expansion) -> Source:
+def _load(table: InputTable, expansion: Expansion) -> Source:
     recipes = [expansion.response, *expansion.kept, *expansion.recipes.values()]
     parts = {id(part): part for recipe in recipes for part in recipe.parts}.values()
     find = table.names.position

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aqr._engine.arrays import Array, Floats, Ints
 from aqr._engine.splines import default_spline_df
 from aqr._errors import AqrError
 from aqr._formula.candidates import CandidateNames, FormulaCandidates, Layout
 from aqr._formula.design import Design
-from aqr._formula.expansion import Recipe
-from aqr._formula.names import suggest
+from aqr._formula.language.expansion import Recipe
 from aqr._formula.notes import Notes
+from aqr._support.arrays import Array, Floats, Ints
+from aqr._support.splits import Splitter
+from aqr._table.names import suggest
 
 _SAME: Any = object()
 
@@ -65,6 +66,9 @@ class Problem:
     def candidates(self) -> FormulaCandidates:
         fill = self.notes.filled_cells > 0
         return FormulaCandidates(self._layout, self._rows, self.spline_df, self._linear, fill)
+
+    def splitter(self, seed: int) -> Splitter:
+        return Splitter(self.n_rows, seed)
 
     def kept_bases(self) -> list[Floats]:
         return [self.candidates.standalone(recipe) for recipe in self._kept]

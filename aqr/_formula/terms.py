@@ -11,9 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aqr._engine.arrays import Array, Floats
 from aqr._errors import DataError, FormulaError
-from aqr._formula.cells import clean_column, is_date, is_numeric, refuse_infinite
 from aqr._formula.codings import (
     Coding,
     Curve,
@@ -25,12 +23,14 @@ from aqr._formula.codings import (
     learn_curve,
     poly_options,
 )
-from aqr._formula.expansion import Recipe
-from aqr._formula.names import plain
-from aqr._formula.parts import COLUMN, OPTIONS, Part, spell_out
-from aqr._formula.syntax import STRING
+from aqr._formula.language.expansion import Recipe
+from aqr._formula.language.parts import COLUMN, OPTIONS, Part, spell_out
+from aqr._formula.language.syntax import STRING
 from aqr._formula.variables import Columns, Variable
-from aqr._limits import MAX_CELLS, MAX_TERM_COLUMNS
+from aqr._support.arrays import Array, Floats
+from aqr._support.limits import MAX_CELLS, MAX_TERM_COLUMNS
+from aqr._table.cells import clean_column, is_date, is_numeric, refuse_infinite
+from aqr._table.names import plain
 
 _PLAIN_CALL = re.compile(r"[\w.]+\((?:[^()]|\([^()]*\))*+\)")
 _RANK_TOLERANCE = 1e-9

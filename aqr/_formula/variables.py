@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from aqr._errors import AqrError, DataError, FormulaError
-from aqr._formula.cells import Column, clean_column, is_numeric
-from aqr._formula.parts import COLUMN, CONTRASTS, OPTIONS, STATEFUL, Part
-from aqr._limits import MAX_SPLINE_DF, MAX_TERM_COLUMNS
+from aqr._formula.language.parts import COLUMN, CONTRASTS, OPTIONS, STATEFUL, Part
+from aqr._support.limits import MAX_SPLINE_DF, MAX_TERM_COLUMNS
+from aqr._table.cells import Column, clean_column, is_numeric
 
 Columns = Mapping[Hashable, Column]
 

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from aqr._errors import DataError, warn
 from aqr._io.numerals import MISSING_TEXT, Numbers, parse_numbers
-from aqr._io.rows import Table, pick, require_distinct, tidy
-from aqr._words import listing, quote
+from aqr._io.rows import TextTable, pick, require_distinct, tidy
+from aqr._support.words import listing, quote
 
 _COMMA_IN_NUMBER = re.compile(r",(?<=\d,)\d")
 _TRUTH = {"true": True, "false": False}
@@ -20,7 +20,7 @@ _LARGEST_EXACT_INTEGER = 2.0**53
 class _Grid:
     """A table's cells by variable and observation, whichever way round the file has them."""
 
-    def __init__(self, table: Table, transpose: bool) -> None:
+    def __init__(self, table: TextTable, transpose: bool) -> None:
         self.rows, self.width, self.transpose = table.rows, len(table.names), transpose
         self.texts = [row.text for row in table.rows]
         self.names = tidy(row.first(1)[0] for row in self.rows) if transpose else table.names
@@ -46,7 +46,7 @@ class _Grid:
 
 
 def build_frame(
-    table: Table, *, transpose: bool, decimal: str | None, sep: str | None = None
+    table: TextTable, *, transpose: bool, decimal: str | None, sep: str | None = None
 ) -> pd.DataFrame:
     """Type the variables. `sep`, the file's separator, is a clue to its decimal mark."""
     grid = _Grid(table, transpose)

@@ -7,7 +7,7 @@ from typing import Any
 
 from aqr._errors import DataError, import_extra
 from aqr._io.rows import GAP, Row
-from aqr._words import listing
+from aqr._support.words import listing
 
 
 def read_sheet(content: bytes, sheet: str | int | None, decimal: str | None) -> list[Row]:

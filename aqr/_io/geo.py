@@ -10,9 +10,9 @@ import pandas as pd
 
 from aqr._errors import DataError
 from aqr._io.columns import build_frame
-from aqr._io.rows import GAP, Row, Table, require_distinct, tidy
+from aqr._io.rows import GAP, Row, TextTable, require_distinct, tidy
 from aqr._io.source import assume_windows_text
-from aqr._words import quote
+from aqr._support.words import quote
 
 _BEGIN, _END = "!series_matrix_table_begin", "!series_matrix_table_end"
 _CHARACTERISTICS = "!Sample_characteristics_ch"
@@ -22,7 +22,7 @@ _ACCESSIONS = "!Sample_geo_accession"
 class SeriesMatrix(NamedTuple):
     """The characteristics as text, a row for each, and the probes with a row for each sample."""
 
-    characteristics: Table
+    characteristics: TextTable
     probes: pd.DataFrame
 
 
@@ -74,7 +74,7 @@ def _cells(line: str) -> list[str]:
     return tidy(cell.removeprefix('"').removesuffix('"') for cell in line.split("\t"))
 
 
-def _probe_table(lines: list[str], begin: int) -> Table:
+def _probe_table(lines: list[str], begin: int) -> TextTable:
     rows = [
         Row(number, line.replace('"', "").replace("\t", GAP))
         for number, line in enumerate(lines[begin + 1 :], begin + 2)
@@ -94,10 +94,10 @@ def _probe_table(lines: list[str], begin: int) -> Table:
                 f"Line {row.line} has {row.width - 1:,} values for {len(names) - 1:,} samples. "
                 "Download the file again."
             )
-    return Table(names, rows[1:])
+    return TextTable(names, rows[1:])
 
 
-def _characteristics(lines: list[str], samples: list[str]) -> Table:
+def _characteristics(lines: list[str], samples: list[str]) -> TextTable:
     """Gather "key: value" cells by key, since a sample that lacks one has its others moved up."""
     rows = [(number, _cells(line)) for number, line in enumerate(lines, 1) if line]
     accessions = next((cells[1:] for _, cells in rows if cells[0] == _ACCESSIONS), samples)
@@ -124,7 +124,9 @@ def _characteristics(lines: list[str], samples: list[str]) -> Table:
                 if value not in values:
                     values.append(value)
     joined = {key: ["; ".join(by.get(s, [])) for s in samples] for key, by in found.items()}
-    return Table(["", *samples], [Row(first_line[k], GAP.join([k, *joined[k]])) for k in joined])
+    return TextTable(
+        ["", *samples], [Row(first_line[k], GAP.join([k, *joined[k]])) for k in joined]
+    )
 
 
 def _key_and_value(cell: str, channel: str) -> tuple[str, str]:

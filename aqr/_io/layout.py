@@ -8,8 +8,8 @@ import numpy as np
 
 from aqr._errors import DataError, warn
 from aqr._io.numerals import is_numeral, is_word, parse_numbers
-from aqr._io.rows import GAP, Row, Table, is_blank, pick, tidy
-from aqr._words import listing, quote
+from aqr._io.rows import GAP, Row, TextTable, is_blank, pick, tidy
+from aqr._support.words import listing, quote
 
 _CORNER = 60  # The layout is judged from this many rows and columns at the top left.
 _ANNOTATION_ROWS = 200
@@ -17,7 +17,9 @@ _ADJACENT_DIGITS = re.compile(rf"(?:^|{GAP})-?\d+{GAP}\d")
 _SUMMARY_LABEL = re.compile(r"(?i)((grand )?totals?|sum|mean|average):?")
 
 
-def find_table(rows: list[Row], header: bool | None, transpose: bool, bare_commas: bool) -> Table:
+def find_table(
+    rows: list[Row], header: bool | None, transpose: bool, bare_commas: bool
+) -> TextTable:
     """Part the header from the data. With `header=None`, refuse a layout that is in doubt.
 
     `bare_commas` says that the file parts its cells with commas, and quotes none.
@@ -81,7 +83,7 @@ def _numeric_columns(cells: list[list[str]]) -> list[int]:
     ]
 
 
-def _align(head: Row, body: list[Row]) -> Table:
+def _align(head: Row, body: list[Row]) -> TextTable:
     """Give every row one cell for each name. Only empty cells at the right may come or go."""
     names = tidy(head.text.split(GAP))
     widths = [row.width for row in body]
@@ -101,7 +103,7 @@ def _align(head: Row, body: list[Row]) -> Table:
                 )
             row = Row(row.line, GAP.join((cells + [""] * len(names))[: len(names)]))
         rows.append(row)
-    return Table(names, rows)
+    return TextTable(names, rows)
 
 
 def _has_short_header(names: list[str], body: list[Row], widths: list[int]) -> bool:
@@ -114,13 +116,13 @@ def _has_short_header(names: list[str], body: list[Row], widths: list[int]) -> b
     )
 
 
-def _without_empty_columns(table: Table) -> Table:
+def _without_empty_columns(table: TextTable) -> TextTable:
     unnamed = [j for j, name in enumerate(table.names) if not name]
     columns = zip(unnamed, pick(table.rows, unnamed).T, strict=True)
     return table.without({j for j, cells in columns if is_blank("".join(cells))})
 
 
-def _without_annotation(table: Table) -> Table:
+def _without_annotation(table: TextTable) -> TextTable:
     """In a matrix with genes in rows, drop the columns that describe genes and are not samples."""
     texts = [row.text for row in table.rows[:: max(len(table.rows) // _ANNOTATION_ROWS, 1)]]
     point, comma = (parse_numbers(texts, len(table.names), decimal) for decimal in ".,")
@@ -141,7 +143,7 @@ def warn_of_annotation(names: list[str]) -> None:
         warn(f"These columns hold text and are not samples, so were left out: {listing(names)}.")
 
 
-def _require_column_names(table: Table, line: int) -> None:
+def _require_column_names(table: TextTable, line: int) -> None:
     """Allow only the first column, which then holds the row names, to go without a name."""
     if "" in table.names[1:]:
         before = table.names[table.names.index("", 1) - 1]
@@ -152,7 +154,7 @@ def _require_column_names(table: Table, line: int) -> None:
         )
 
 
-def _require_header(table: Table, line: int) -> None:
+def _require_header(table: TextTable, line: int) -> None:
     """Refuse a header that may be the first row of data."""
     names = table.names[:_CORNER]
     numerals = [name for name in names if is_numeral(name)]
@@ -176,7 +178,7 @@ def _is_sequence(numerals: list[str]) -> bool:
     return len(steps) >= 3 and set(steps) == {1}
 
 
-def _refuse_split_numbers(table: Table) -> None:
+def _refuse_split_numbers(table: TextTable) -> None:
     """Refuse rows that may be longer than the header only because 1,234 fell into two cells."""
     if all(_ADJACENT_DIGITS.search(row.text) for row in table.rows):
         raise DataError(
@@ -185,7 +187,7 @@ def _refuse_split_numbers(table: Table) -> None:
         )
 
 
-def _refuse_second_header(table: Table, line: int) -> None:
+def _refuse_second_header(table: TextTable, line: int) -> None:
     """Refuse a row of units or names below the header, which would turn all numbers into text."""
     first, *rest = (row.first(_CORNER) for row in table.rows[:_CORNER])
     cells = [first[j] for j in _numeric_columns(rest)]
@@ -200,7 +202,7 @@ def _refuse_second_header(table: Table, line: int) -> None:
         )
 
 
-def _refuse_summary_row(table: Table) -> None:
+def _refuse_summary_row(table: TextTable) -> None:
     last = table.rows[-1]
     for j, cell in enumerate(last.first(_CORNER)):
         if _SUMMARY_LABEL.fullmatch(cell) and all(

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aqr._errors import DataError
-from aqr._words import listing
+from aqr._support.words import listing
 
 # Stands between cells. No text holds it, so a row needs no quoting, and costs one string in memory
 # and not one for each cell.
@@ -33,18 +33,18 @@ class Row(NamedTuple):
         return [cell.strip() for cell in self.text.split(GAP, count)[:count]]
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """Rows with one cell for each name. A column without a name has the name ""."""
 
     names: list[str]
     rows: list[Row]
 
-    def without(self, columns: Collection[int]) -> "Table":
+    def without(self, columns: Collection[int]) -> "TextTable":
         if not columns:
             return self
         kept = [j for j in range(len(self.names)) if j not in columns]
         rows = [Row(row.line, GAP.join(pick([row], kept)[0])) for row in self.rows]
-        return Table([self.names[j] for j in kept], rows)
+        return TextTable([self.names[j] for j in kept], rows)
 
 
 def pick(rows: list[Row], columns: Sequence[int]) -> NDArray[np.object_]:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO
 
 from aqr._errors import DataError, warn
-from aqr._words import listing, quote
+from aqr._support.words import listing, quote
 
 _CHUNK = 1 << 22  # Ctrl-C is noticed between chunks.
 _DAMAGE = (OSError, EOFError, RuntimeError, ValueError, zlib.error, lzma.LZMAError)

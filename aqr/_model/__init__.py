@@ -1,0 +1,1 @@
+"""The fitted additive model: QuantReg, covariance, tests and prediction."""

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aqr._checks import check_choice, check_fraction, explains_options
-from aqr._engine.arrays import Floats, Ints
-from aqr._engine.simplex import QuantileSimplex, fit_quantile
+from aqr._engine.simplex.solver import QuantileSimplex, fit_quantile
 from aqr._formula import Design
-from aqr._model.inference import METHODS, SELECTION_NOTE, Covariance, Inference
+from aqr._model.inference import METHODS, SELECTION_NOTE, Covariance, Inference, Solution
 from aqr._model.linear_in_basis import BasisModel
 from aqr._model.quantreg import ReportedFit
 from aqr._report.shown import Shown
 from aqr._report.summary import Summary, Table, format_p, join_names
 from aqr._storage import stored
+from aqr._support.arrays import Floats, Ints
+from aqr._support.checks import check_choice, check_fraction, explains_options
 
 
 @stored("additive fit")
@@ -86,9 +86,13 @@ class AdditiveFit(BasisModel, Shown):
     def _inference(self, se: str, alpha: float = 0.05) -> Inference:
         check_choice("se", se, METHODS)
         method, alpha = se.removesuffix("strap"), check_fraction("alpha", alpha, 0.05)
+        solution = Solution(
+            self._design, self._exact, self._coefficients, self._residuals(), self._weights,
+            self._is_selected, self._seed,
+        )  # fmt: skip
         if method not in self._covariances:
-            self._covariances[method] = Covariance(self, method)
-        return Inference(self, self._covariances[method], alpha)
+            self._covariances[method] = Covariance(solution, method)
+        return Inference(solution, self._covariances[method], alpha)
 
     @property
     def statsmodels(self) -> Any:

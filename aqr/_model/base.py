@@ -3,22 +3,20 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from aqr._checks import check_flag, explains_options
-from aqr._engine.arrays import Floats
 from aqr._engine.loss import check_loss
-from aqr._engine.simplex import QuantileSimplex
+from aqr._engine.simplex.solver import QuantileSimplex
 from aqr._errors import AqrError
 from aqr._formula import Design
-from aqr._report.effects_plot import Effect, plot_effects
+from aqr._model.inference import Inference
+from aqr._report.plots.effects import Effect, plot_effects
 from aqr._report.summary import join_names
-
-if TYPE_CHECKING:
-    from aqr._model.inference import Inference
+from aqr._support.arrays import Floats
+from aqr._support.checks import check_flag, explains_options
 
 _GRID_POINTS = 200
 
@@ -45,7 +43,7 @@ class FittedModel(ABC):
     def _effect(self, position: int, values: Any) -> Floats:
         """Return a term's effect, less its mean over the training rows, at some of its values."""
 
-    def _inference(self, se: str, alpha: float) -> "Inference | None":
+    def _inference(self, se: str, alpha: float) -> Inference | None:
         """Return what gives standard errors, for a method that has them."""
         return None
 
@@ -206,7 +204,7 @@ class FittedModel(ABC):
         panels = [self._panel(position, inference, partial) for position in positions]
         return panels, inference.caption() if inference and panels else ""
 
-    def _panel(self, position: int, inference: "Inference | None", partial: bool) -> Effect:
+    def _panel(self, position: int, inference: Inference | None, partial: bool) -> Effect:
         label, observed = self._design.terms[position].label, self._design.variable(position)
         values = self._values(position, None)
         frame = self._effect_frame(position, values, inference)
@@ -263,7 +261,7 @@ class FittedModel(ABC):
             raise AqrError(f"at must hold numbers, values of {label}, not {at!r}.") from None
 
     def _effect_frame(
-        self, position: int, values: Any, inference: "Inference | None"
+        self, position: int, values: Any, inference: Inference | None
     ) -> pd.DataFrame:
         label = self._design.terms[position].label
         index = self._design.index if values.ndim == 2 else pd.Index(np.asarray(values), name=label)

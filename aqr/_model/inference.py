@@ -1,16 +1,15 @@
 """Standard errors, intervals and tests for an unpenalised fit."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from aqr._engine import covariance
-from aqr._engine.arrays import Floats
+from aqr._engine.simplex.solver import QuantileSimplex
 from aqr._errors import warn
-
-if TYPE_CHECKING:
-    from aqr._model.additive import AdditiveFit
+from aqr._formula import Design
+from aqr._model import covariance
+from aqr._support.arrays import Bools, Floats
 
 METHODS = ("nid", "ker", "boot", "bootstrap")
 SELECTION_NOTE = (
@@ -21,15 +20,32 @@ SELECTION_NOTE = (
 _FEW_ROWS = 5
 
 
+class Solution(NamedTuple):
+    """What inference needs to know of a fit."""
+
+    design: Design
+    exact: QuantileSimplex
+    coefficients: Floats
+    residuals: Floats
+    weights: Floats
+    is_selected: bool  # whether the terms were chosen on these rows
+    seed: int
+
+    @property
+    def is_used(self) -> Bools:
+        """Whether each column adds to the rank of those before it."""
+        return np.isin(np.arange(len(self.coefficients)), self.exact.used_columns)
+
+
 class Covariance:
     """The covariance of a fit's coefficients, as ``root @ root.T``.
 
     The root keeps its accuracy where the covariance itself, on a badly scaled design, would not.
     """
 
-    def __init__(self, fit: "AdditiveFit", method: str) -> None:
-        exact, y, tau = fit._exact, fit._design.y, fit.tau
-        design, weights = exact.orthonormal_design, fit._weights / fit._weights.mean()
+    def __init__(self, fit: Solution, method: str) -> None:
+        exact, y, tau = fit.exact, fit.design.y, fit.exact.tau
+        design, weights = exact.orthonormal_design, fit.weights / fit.weights.mean()
         self.method, self.cautions = method, []
         if (expected := len(y) * min(tau, 1 - tau)) < _FEW_ROWS:
             self.cautions.append(
@@ -48,11 +64,11 @@ class Covariance:
                     'se="ker" was used. Ties in the response, or few rows for a term, cause this.'
                 )
         if matrix is None and self.method == "ker":
-            densities = covariance.kernel_densities(fit._residuals(), tau, weights)
+            densities = covariance.kernel_densities(fit.residuals, tau, weights)
             matrix = covariance.sandwich(design, densities, tau, weights)
         if matrix is None:
             self.method = "boot"
-            matrix = covariance.bootstrap(design, y, tau, weights, fit._seed)
+            matrix = covariance.bootstrap(design, y, tau, weights, fit.design.splitter(fit.seed))
         values, vectors = np.linalg.eigh(matrix)
         self.root = exact.coefficient_map() @ (vectors * np.sqrt(np.maximum(values, 0)))
         for caution in self.cautions:
@@ -62,19 +78,19 @@ class Covariance:
 class Inference:
     """What follows from a covariance at one confidence level."""
 
-    def __init__(self, fit: "AdditiveFit", covariance: Covariance, alpha: float) -> None:
+    def __init__(self, fit: Solution, covariance: Covariance, alpha: float) -> None:
         from scipy.special import stdtrit
 
         self._fit, self._alpha, self.covariance = fit, alpha, covariance
-        self._degrees = fit.nobs - fit._exact.n_params
+        self._degrees = fit.design.n_rows - fit.exact.n_params
         self._critical = float(stdtrit(self._degrees, 1 - alpha / 2))
         # Frames of bare numbers carry the caution in the corner of their heading.
-        self.heading = "ignoring selection" if fit._is_selected else None
+        self.heading = "ignoring selection" if fit.is_selected else None
 
     def caption(self) -> str:
         bands = f"Pointwise {100 * (1 - self._alpha):g}% bands ({self.covariance.method})."
         caution = " They ignore that the terms were selected on the same rows, so are too narrow."
-        return bands + (caution if self._fit._is_selected else "")
+        return bands + (caution if self._fit.is_selected else "")
 
     def _with_limits(self, frame: pd.DataFrame, estimate: str, errors: Floats) -> pd.DataFrame:
         margin = self._critical * errors
@@ -84,9 +100,9 @@ class Inference:
     def coefficients(self) -> pd.DataFrame:
         from scipy.special import stdtr
 
-        frame = self._fit.params.to_frame("coef")
+        frame = pd.DataFrame({"coef": self._fit.coefficients}, self._fit.design.columns)
         errors = np.linalg.norm(self.covariance.root, axis=1)
-        errors[self._fit._aliased_columns()] = np.nan
+        errors[~self._fit.is_used] = np.nan
         frame["se"] = errors
         frame["t"] = frame["coef"] / frame["se"]
         frame["p"] = 2 * stdtr(self._degrees, -frame["t"].abs())
@@ -96,11 +112,11 @@ class Inference:
         from scipy.special import fdtrc
 
         fit, rows = self._fit, []
-        used = np.isin(np.arange(len(fit._coefficients)), fit._exact.used_columns)
-        for part in fit._design.slices:
+        used = fit.is_used
+        for part in fit.design.slices:
             root, coefficients = (
                 self.covariance.root[part][used[part]],
-                fit._coefficients[part][used[part]],
+                fit.coefficients[part][used[part]],
             )
             errors = np.linalg.norm(root, axis=1)
             statistic = np.nan
@@ -110,20 +126,18 @@ class Inference:
                 ]
                 statistic = solved @ solved / len(errors)
             rows.append((len(errors), statistic, fdtrc(len(errors), self._degrees, statistic)))
-        names = pd.Index(
-            [term.name for term in fit._design.terms], name="term", tupleize_cols=False
-        )
+        names = pd.Index([term.name for term in fit.design.terms], name="term", tupleize_cols=False)
         return pd.DataFrame(rows, names, ["df", "F", "p"]).rename_axis(columns=self.heading)
 
     def predictions(self, new: Any) -> pd.DataFrame:
-        design = self._fit._design
+        design = self._fit.design
         matrix, index = (design.matrix, design.index) if new is None else design.transform(new)
-        frame = pd.DataFrame({"fit": matrix @ self._fit._coefficients}, index)
+        frame = pd.DataFrame({"fit": matrix @ self._fit.coefficients}, index)
         return self._with_limits(
             frame, "fit", np.linalg.norm(matrix @ self.covariance.root, axis=1)
         )
 
     def with_effect_bands(self, frame: pd.DataFrame, position: int, values: Any) -> pd.DataFrame:
-        root = self.covariance.root[self._fit._design.slices[position]]
-        errors = np.linalg.norm(self._fit._centred_columns(position, values) @ root, axis=1)
+        root = self.covariance.root[self._fit.design.slices[position]]
+        errors = np.linalg.norm(self._fit.design.centred_columns(position, values) @ root, axis=1)
         return self._with_limits(frame.assign(se=errors), "effect", errors)

@@ -3,11 +3,10 @@
 from abc import abstractmethod
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from aqr._engine.arrays import Floats
 from aqr._model.base import FittedModel
+from aqr._support.arrays import Floats
 
 
 class BasisModel(FittedModel):
@@ -29,12 +28,5 @@ class BasisModel(FittedModel):
         return pd.Series(matrix @ self._coefficients, index, name=self._design.response)
 
     def _effect(self, position: int, values: Any) -> Floats:
-        return (
-            self._centred_columns(position, values)
-            @ self._coefficients[self._design.slices[position]]
-        )
-
-    def _centred_columns(self, position: int, values: Any) -> Floats:
-        design = self._design
-        columns = values if values.ndim == 2 else design.term_matrix(position, values)
-        return columns - np.mean(design.matrix[:, design.slices[position]], axis=0)
+        coefficients = self._coefficients[self._design.slices[position]]
+        return self._design.centred_columns(position, values) @ coefficients

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from aqr._engine.arrays import Floats
 from aqr._engine.loss import check_loss, robust_scale
-from aqr._engine.simplex import QuantileSimplex
-from aqr._engine.tied_rows import share_among_tied_rows
+from aqr._engine.simplex.solver import QuantileSimplex
+from aqr._engine.simplex.tied_rows import share_among_tied_rows
+from aqr._support.arrays import Floats
 
 # QuantReg treats smaller residuals as this large, so rows on the fit end up within it.
 _RESIDUAL_FLOOR = 1e-6

@@ -11,7 +11,7 @@ from aqr._errors import AqrError, DataError, warn
 from aqr._io.geo import is_series_matrix, parse_series_matrix
 from aqr._io.reader import local_path, naming_file
 from aqr._io.source import decode_lines, read_content
-from aqr._words import listing, quote
+from aqr._support.words import listing, quote
 
 # Every release looks for the cached file under this name.
 _FILE_NAME = "GSE27272_series_matrix.txt.gz"

@@ -6,14 +6,11 @@ import pandas as pd
 
 from aqr._io import read_data
 
-_PACKAGE = Path(__file__).resolve().parents[1]
+_FOLDER = Path(__file__).resolve().parents[1] / "_bundled"
 
 
 def _load(name: str) -> pd.DataFrame:
-    # A wheel has the files inside the package; a checkout has them beside it.
-    installed = _PACKAGE / "_bundled"
-    folder = installed if installed.is_dir() else _PACKAGE.parent / "datasets"
-    return read_data(folder / f"{name}.csv")
+    return read_data(_FOLDER / f"{name}.csv")
 
 
 def load_birthwt() -> pd.DataFrame:

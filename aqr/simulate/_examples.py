@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aqr._checks import check_count, check_fraction, check_seed, explains_options
-from aqr._engine.arrays import Floats, Ints
-from aqr._engine.memory import require_memory
 from aqr._errors import AqrError, DataError
+from aqr._support.arrays import Floats, Ints
+from aqr._support.checks import check_count, check_fraction, check_seed, explains_options
+from aqr._support.memory import require_memory
 
 _LINEAR = (6, 12, 15, 20)
 _LOCATION_VARIABLES = {1: _LINEAR, 2: (*_LINEAR, 25, 26), 3: (2, 3, 4)}

@@ -8,13 +8,13 @@ from typing import Any
 
 import pandas as pd
 
-from aqr._aqfs import aqfs
-from aqr._aqreg import aqreg
 from aqr._errors import AqrError
-from aqr._marginal import qasis, qsis
-from aqr._qscad import qscad
-from aqr._results.aqfs_result import DATA_SELECTORS
-from aqr._results.base import SelectionResult
+from aqr._methods.aqfs.function import aqfs
+from aqr._methods.aqfs.registry import SELECTORS, FromData
+from aqr._methods.aqreg.function import aqreg
+from aqr._methods.marginal.functions import qasis, qsis
+from aqr._methods.penalised.function import qscad
+from aqr._model.selection_result import SelectionResult
 from aqr.simulate._examples import example
 
 _LABELS = {
@@ -104,7 +104,7 @@ class Trial:
             result, seconds = self._time(qscad, formula)
             lines = [term for term in result.selected if term in self.data]
             return Outcome("selection", [*self.curves, *lines], seconds, result.fit, self.curves)
-        if name in DATA_SELECTORS:
+        if isinstance(SELECTORS[name], FromData):
             result, seconds = self._time(aqfs, select=name, random_state=self.seed)
         else:
             result, seconds = _timed(partial(self._path[0].reselect, name))

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aqr._checks import check_count, check_seed, check_taus, explains_options
 from aqr._engine.loss import check_loss
-from aqr._engine.memory import require_memory
 from aqr._errors import AqrError
 from aqr._model.additive import AdditiveFit
 from aqr._model.base import FittedModel
-from aqr._parallel import run_jobs
-from aqr._progress import ProgressOption
+from aqr._support.checks import check_count, check_seed, check_taus, explains_options
+from aqr._support.memory import require_memory
+from aqr._support.parallel import run_jobs
+from aqr._support.progress import ProgressOption
 from aqr.simulate import _examples
 from aqr.simulate._methods import Method, Trial, read_methods
 from aqr.simulate._tables import TEST_ROWS, Study

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from aqr._checks import check_choice
 from aqr._report.shown import Shown
 from aqr._report.summary import Summary, Table
 from aqr._storage import stored
+from aqr._support.checks import check_choice
 
 TEST_ROWS = 5_000
 

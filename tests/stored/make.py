@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 import aqr
-from aqr._results.aqfs_result import AQFSResult
-from aqr._results.partial_screening import PartialScreening
+from aqr._methods.aqfs.result import AQFSResult
+from aqr._path.partial_screening import PartialScreening
 from aqr._storage import FORMAT_VERSION
 
 

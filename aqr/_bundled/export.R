@@ -1,0 +1,26 @@
+# Writes the bundled data sets. From the project's root: Rscript aqr/_bundled/export.R
+
+# Fifteen digits where they give the same double back, and seventeen, which always do, elsewhere.
+exact <- function(x) {
+  if (!is.double(x)) return(x)
+  short <- sprintf("%.15g", x)
+  ifelse(as.numeric(short) == x, short, sprintf("%.17g", x))
+}
+
+export <- function(frame, name) {
+  frame[] <- lapply(frame, exact)
+  write.csv(frame, file.path("aqr", "_bundled", paste0(name, ".csv")), quote = FALSE, row.names = FALSE)
+}
+
+data(birthwt, package = "MASS")
+birthwt$low <- NULL
+birthwt$race <- c("white", "black", "other")[birthwt$race]
+export(birthwt, "birthwt")
+
+data(barro, package = "quantreg")
+export(data.frame(country = rownames(barro), barro), "barro")
+
+data(gasoline, package = "pls")
+spectra <- unclass(gasoline$NIR)
+colnames(spectra) <- sub("(\\d+) nm", "nm\\1", colnames(spectra))
+export(data.frame(octane = gasoline$octane, spectra), "gasoline")

@@ -1,0 +1,1 @@
+"""The candidates' scores, and their law under noise."""

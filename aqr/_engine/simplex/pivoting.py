@@ -1,0 +1,347 @@
+"""The kernels of the simplex method for quantile regression.
+
+The problem is to minimise sum_i w_i rho_tau(y_i - z_i'b) over b, where the z_i are the rows of a
+design Z with N orthonormal columns. The kernels share this state:
+
+``columns``  (N, n)  Z transposed.
+``basis``    (N,)    The rows that the fit passes through. FREE marks a place not yet filled.
+``edges``    (N, N)  Row k moves b so that the fit rises by 1 at basis row k, and stays at the rest.
+``psi``      (n,)    w_i tau above the fit, w_i (tau - 1) below it, and 0 in the basis.
+``gradient`` (N,)    Z'psi.
+
+Basis row k has the dual value -edges[k]'gradient, and the fit is optimal when each lies in
+[w (tau - 1), w tau]. A pivot releases a row whose value does not, and follows its edge for as
+long as the loss falls (Barrodale and Roberts 1973). Z is orthonormal, so an edge's length in fitted
+values is its own norm, and the steepest edge comes at no extra cost.
+
+Arrays may be larger than N needs; `size` says how much is in use.
+"""
+
+import numpy as np
+
+from aqr._support.arrays import Floats, Ints
+from aqr._support.jit import kernel
+
+FREE = -1
+OPTIMAL, UNFINISHED, UNBOUNDED = 0, 1, 2
+
+DUAL_TOLERANCE = 1e-10
+_SMALLEST_PIVOT = 1e-11
+
+
+@kernel
+def _dot(a: Floats, b: Floats, size: int) -> float:
+    total = 0.0
+    for i in range(size):
+        total += a[i] * b[i]
+    return total
+
+
+@kernel
+def combine(columns: Floats, size: int, coefficients: Floats, out: Floats) -> None:
+    """Add Z times `coefficients` to `out`."""
+    whole = size - size % 4
+    for k in range(0, whole, 4):
+        z0, z1, z2, z3 = columns[k], columns[k + 1], columns[k + 2], columns[k + 3]
+        c0, c1 = coefficients[k], coefficients[k + 1]
+        c2, c3 = coefficients[k + 2], coefficients[k + 3]
+        for i in range(len(out)):
+            out[i] += c0 * z0[i] + c1 * z1[i] + c2 * z2[i] + c3 * z3[i]
+    for k in range(whole, size):
+        z0, c0 = columns[k], coefficients[k]
+        for i in range(len(out)):
+            out[i] += c0 * z0[i]
+
+
+@kernel
+def project(columns: Floats, size: int, vector: Floats, out: Floats) -> None:
+    """Set `out` to Z' times `vector`."""
+    for k in range(size):
+        out[k] = _dot(columns[k], vector, len(vector))
+
+
+@kernel
+def orthogonalise(
+    columns: Floats, size: int, loadings: Floats, work: Floats, tolerance: float
+) -> bool:
+    """Make ``columns[size]`` orthonormal to those before it, or say that it depends on them.
+
+    `loadings` gets the original column's coordinates. The first column is the constant.
+    """
+    column = columns[size]
+    n = len(column)
+    # Centring comes first, so that a large offset does not count as dependence.
+    first = column[0]
+    for i in range(n):
+        column[i] -= first
+    for k in range(size):
+        loadings[k] = 0.0
+    loadings[0] = first * np.sqrt(n)
+    original = np.sqrt(_dot(column, column, n))
+    for _ in range(2):  # one Gram-Schmidt sweep leaves rounding errors that a second removes
+        project(columns, size, column, work)
+        for k in range(size):
+            loadings[k] += work[k]
+            work[k] = -work[k]
+        combine(columns, size, work, column)
+    norm = np.sqrt(_dot(column, column, n))
+    if not norm > tolerance * original:
+        return False
+    loadings[size] = norm
+    for i in range(n):
+        column[i] /= norm
+    return True
+
+
+@kernel
+def add_edge(columns: Floats, size: int, basis: Ints, edges: Floats) -> None:
+    """Give the new column ``columns[size]`` an edge that leaves the basis rows on the fit."""
+    edge = edges[size]
+    for j in range(size):
+        edge[j] = 0.0
+        edges[j, size] = 0.0
+    for k in range(size):
+        if basis[k] != FREE:
+            rise, other = columns[size, basis[k]], edges[k]
+            for j in range(size):
+                edge[j] -= rise * other[j]
+    edge[size] = 1.0
+    basis[size] = FREE
+
+
+@kernel
+def interpolate(
+    columns: Floats, size: int, basis: Ints, edges: Floats, residuals: Floats, change: Floats
+) -> float:
+    """Move the fit through the basis rows. Return what is left there, which shows any drift.
+
+    `residuals` is updated, and `change` gets what was subtracted from the coefficients.
+    """
+    for j in range(size):
+        change[j] = 0.0
+    for k in range(size):
+        if basis[k] != FREE:
+            gap, edge = residuals[basis[k]], edges[k]
+            for j in range(size):
+                change[j] -= gap * edge[j]
+    combine(columns, size, change, residuals)
+    left = 0.0
+    for k in range(size):
+        if basis[k] != FREE:
+            left = max(left, abs(residuals[basis[k]]))
+    return left
+
+
+@kernel
+def set_signs(
+    residuals: Floats, weights: Floats, tau: float, basis: Ints, size: int, psi: Floats
+) -> None:
+    for i in range(len(psi)):
+        psi[i] = weights[i] * (tau - (residuals[i] < 0.0))
+    for k in range(size):
+        if basis[k] != FREE:
+            psi[basis[k]] = 0.0
+
+
+@kernel
+def certify(
+    columns: Floats,
+    size: int,
+    basis: Ints,
+    edges: Floats,
+    residuals: Floats,
+    weights: Floats,
+    tau: float,
+    zero: float,
+    psi: Floats,
+    gradient: Floats,
+) -> tuple[float, float, int, int]:
+    """Complete `psi` to the dual solution from scratch, and measure how far it is from optimal.
+
+    Returns the loss, the worst breach of the dual constraints, the number of rows on the wrong
+    side of the fit, and the number on it.
+    """
+    for _ in range(2):  # the second round measures and removes the error of the first
+        project(columns, size, psi, gradient)
+        for k in range(size):
+            psi[basis[k]] -= _dot(edges[k], gradient, size)
+    breach = 0.0
+    for k in range(size):
+        value = psi[basis[k]] / weights[basis[k]]
+        breach = max(breach, value - tau, tau - 1.0 - value)
+    breach = max(breach, np.sqrt(_dot(gradient, gradient, size)))
+    loss, wrong, on_fit = 0.0, 0, 0
+    for i in range(len(psi)):
+        residual = residuals[i]
+        loss += weights[i] * residual * (tau - (residual < 0.0))
+        on_fit += abs(residual) <= zero
+        wrong += (abs(residual) > zero) & (residual * psi[i] < 0.0)
+    return loss, breach, wrong, on_fit
+
+
+@kernel
+def line_search(
+    residuals: Floats,
+    rise: Floats,
+    psi: Floats,
+    weights: Floats,
+    descent: float,
+    reach: float,
+    smallest: float,
+    steps: Floats,
+    rows: Ints,
+) -> int:
+    """Find where the loss stops falling when the fit moves along `rise`.
+
+    The loss first falls at the rate `descent`, and each row that the fit crosses takes
+    ``weights * abs(rise)`` off that rate. `reach` is a guess at the step. Returns a count c:
+    ``rows[:c]`` are crossed, and ``rows[c]`` is met at the step ``steps[rows[c]]``. Returns -1 if
+    the loss falls for ever.
+    """
+    n = len(residuals)
+    available = 0.0
+    for i in range(n):
+        ahead = (psi[i] * rise[i] > 0.0) & (abs(rise[i]) > smallest)
+        steps[i] = abs(residuals[i] / rise[i]) if ahead else np.inf
+        available += weights[i] * abs(rise[i]) if ahead else 0.0
+    if available == 0.0 or not descent <= available * (1.0 + 1e-9):
+        return -1
+
+    # Few rows are crossed as a rule, so bracket the step with cheap passes before selecting.
+    descent = min(descent, available * (1.0 - 1e-9))
+    growth = 3.0
+    while reach < 1e300:
+        within = 0.0
+        for i in range(n):
+            within += weights[i] * abs(rise[i]) if steps[i] <= reach else 0.0
+        if within > descent:
+            break
+        reach = min(reach * growth, 1e300)
+        growth *= 1.5
+    stop = 0
+    for i in range(n):
+        rows[stop] = i
+        stop += steps[i] <= reach
+    if stop == 0:
+        return -1
+
+    # Quickselect by weight: the answer stays within rows[start:stop].
+    start = 0
+    while stop - start > 1:
+        middle = (start + stop) // 2
+        chosen = rows[middle]
+        rows[middle] = rows[stop - 1]
+        split, before = start, 0.0
+        for k in range(start, stop - 1):
+            row = rows[k]
+            nearer = (steps[row] < steps[chosen]) | ((steps[row] == steps[chosen]) & (row < chosen))
+            rows[k] = rows[split]
+            rows[split] = row
+            split += nearer
+            before += weights[row] * abs(rise[row]) if nearer else 0.0
+        rows[stop - 1] = rows[split]
+        rows[split] = chosen
+        if split > start and before >= descent:
+            stop = split
+            continue
+        descent -= before + weights[chosen] * abs(rise[chosen])
+        if descent <= 0.0 or split == stop - 1:
+            return split
+        start = split + 1
+    return start
+
+
+@kernel
+def _excess(dual: float, weight: float, tau: float) -> float:
+    """Return how far a dual value lies outside its bounds."""
+    return max(dual - weight * tau, weight * (tau - 1.0) - dual)
+
+
+@kernel
+def pivot(
+    columns: Floats,
+    size: int,
+    basis: Ints,
+    edges: Floats,
+    residuals: Floats,
+    weights: Floats,
+    tau: float,
+    psi: Floats,
+    gradient: Floats,
+    budget: int,
+) -> tuple[int, int]:
+    """Make at most `budget` pivots. Return the status and their number.
+
+    `gradient` may include rows that are not in `columns`; their signs are then taken as fixed.
+    """
+    n = len(residuals)
+    rise, steps, rows = np.empty(n), np.empty(n), np.empty(n + 1, np.intp)
+    work = np.empty((7, size))
+    duals, lengths, slopes, basis_weights = work[0], work[1], work[2], work[3]
+    direction, entering_row, shares = work[4], work[5], work[6]
+    for k in range(size):
+        duals[k] = -_dot(edges[k], gradient, size)
+        lengths[k] = _dot(edges[k], edges[k], size)
+        basis_weights[k] = 0.0 if basis[k] == FREE else weights[basis[k]]
+    distance = 1.0  # the last move in fitted values, as a guess at the next
+
+    for count in range(budget):
+        for k in range(size):
+            weight = basis_weights[k]
+            excess = _excess(duals[k], weight, tau)
+            slope = excess * excess / lengths[k] if excess > DUAL_TOLERANCE * weight else 0.0
+            slopes[k] = slope if weight else 1e100 * (slope + 1e-50)  # free places come first
+        leaving, steepest = -1, 0.0
+        for k in range(size):
+            if slopes[k] > steepest:
+                leaving, steepest = k, slopes[k]
+        if leaving < 0:
+            return OPTIMAL, count
+
+        descent = _excess(duals[leaving], basis_weights[leaving], tau)
+        sign = -1.0 if duals[leaving] > 0.0 else 1.0
+        edge, length = edges[leaving], np.sqrt(lengths[leaving])
+        for j in range(size):
+            direction[j] = sign * edge[j]
+        for i in range(n):
+            rise[i] = 0.0
+        combine(columns, size, direction, rise)
+        reach, smallest = 1.5 * distance / length, _SMALLEST_PIVOT * length
+        crossed = line_search(residuals, rise, psi, weights, descent, reach, smallest, steps, rows)
+        if crossed < 0:
+            return UNBOUNDED, count
+        entering = rows[crossed]
+        step = steps[entering]
+        distance = max(step * length, 0.3 * distance, 1e-20)
+        for i in range(n):
+            residuals[i] -= step * rise[i]
+        residuals[entering] = 0.0
+
+        # The rows crossed change side, the entering row leaves psi, and the leaving row joins it.
+        rows[crossed + 1] = basis[leaving]
+        for k in range(crossed + 1 + (basis[leaving] != FREE)):
+            row = rows[k]
+            value = 0.0 if k == crossed else weights[row] * (tau - (rise[row] > 0.0))
+            shift = value - psi[row]
+            psi[row] = value
+            for j in range(size):
+                gradient[j] += shift * columns[j, row]
+
+        basis[leaving], basis_weights[leaving] = entering, weights[entering]
+        for j in range(size):
+            entering_row[j] = columns[j, entering]
+            direction[j] /= rise[entering]
+        for k in range(size):
+            shares[k] = _dot(edges[k], entering_row, size)
+        shares[leaving] = -1.0
+        for j in range(size):
+            edges[leaving, j] = 0.0
+        for k in range(size):
+            edge, share, dual, squares = edges[k], shares[k], 0.0, 0.0
+            for j in range(size):
+                value = edge[j] - share * direction[j]
+                edge[j] = value
+                dual -= value * gradient[j]
+                squares += value * value
+            duals[k], lengths[k] = dual, squares
+    return UNFINISHED, budget

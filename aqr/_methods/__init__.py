@@ -1,0 +1,1 @@
+"""A folder for each method, with its public function, its own kernels and its result."""

@@ -1,0 +1,1 @@
+"""Forward screening, followed by a selector."""

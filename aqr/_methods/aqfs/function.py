@@ -1,0 +1,141 @@
+"""`aqfs`: forward screening and selection."""
+
+from collections.abc import Iterable
+from typing import Any, Literal, overload
+
+from aqr._errors import FormulaError
+from aqr._formula import prepare
+from aqr._methods.aqfs.registry import SELECTORS
+from aqr._methods.aqfs.result import AQFSResult
+from aqr._methods.aqfs.selection import Search
+from aqr._model.quantile_set import QuantileSet, one_or_several, warn_at
+from aqr._path.screen import SOLVERS, make_scorer, screen
+from aqr._support.checks import (
+    check_choice,
+    check_count,
+    check_seed,
+    check_taus,
+    describe_call,
+    explains_options,
+)
+from aqr._support.progress import ProgressOption, check_progress
+
+
+@overload
+def aqfs(
+    formula: str, data: Any, tau: float = ..., *, select: str | None = ..., steps: int | None = ...,
+    spline_df: int | None = ..., keep: Any = ..., weights: Any = ...,
+    missing: Literal["rows", "columns", "median", "raise"] = ..., n_candidates: int | None = ...,
+    solver: Literal["simplex", "statsmodels"] = ..., random_state: Any = ...,
+    progress: ProgressOption = ...,
+) -> AQFSResult: ...  # fmt: skip
+@overload
+def aqfs(
+    formula: str, data: Any, tau: Iterable[float], *, select: str | None = ...,
+    steps: int | None = ..., spline_df: int | None = ..., keep: Any = ..., weights: Any = ...,
+    missing: Literal["rows", "columns", "median", "raise"] = ..., n_candidates: int | None = ...,
+    solver: Literal["simplex", "statsmodels"] = ..., random_state: Any = ...,
+    progress: ProgressOption = ...,
+) -> QuantileSet[AQFSResult]: ...  # fmt: skip
+@explains_options
+def aqfs(
+    formula: str,
+    data: Any,
+    tau: float | Iterable[float] = 0.5,
+    *,
+    select: str | None = "qbic3",
+    steps: int | None = None,
+    spline_df: int | None = None,
+    keep: Any = (),
+    weights: Any = None,
+    missing: Literal["rows", "columns", "median", "raise"] = "rows",
+    n_candidates: int | None = None,
+    solver: Literal["simplex", "statsmodels"] = "simplex",
+    random_state: Any = 0,
+    progress: ProgressOption = "auto",
+) -> AQFSResult | QuantileSet[AQFSResult]:
+    """Find the few terms, among very many, that drive a quantile of the response.
+
+    Additive quantile forward screening (Li, Kong and Zerom) adds one term at a time: the one most
+    related to the signs of the present residuals. A criterion then chooses among these models.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ ."``. Each term is one candidate. A bare numeric column gets a spline,
+        ``I(x)`` is linear, and ``- x`` leaves a column out.
+    data : DataFrame, dict of arrays, polars or Arrow table, WideTable, or path
+    tau : float or list of floats
+        The quantile level, between 0 and 1.
+    select : {"qbic3", "qbic2", "qbic1", "adaptive", "cv", "gamboost", None}
+        The paper's QBIC3 is its mildest criterion and QBIC1 its strictest. "adaptive" searches on
+        from the path, chooses each term's smoothness, and may select nothing. "cv" cross-validates
+        the whole procedure, and "gamboost" boosts the screened terms. None only screens, so the
+        model holds every screened term.
+    steps : int, optional
+        The length of the path. By default it is n / log n, and past 650 rows the path ends once
+        the criterion has not improved for 10 steps.
+    spline_df : int, optional
+        The columns of each spline; by default n^(1/5), rounded down.
+    keep : term or list of terms
+        Terms that are in every model.
+    weights : column name or array, optional
+        Each row's weight in the loss.
+    missing : {"rows", "columns", "median", "raise"}
+        Drop incomplete rows, drop incomplete columns, fill in medians, or refuse.
+    n_candidates : int, optional
+        If the columns were pre-screened, how many there were before. The criteria and ``p_noise``
+        then allow for the whole search.
+    solver : {"simplex", "statsmodels"}
+        "statsmodels" refits each step with QuantReg, as a slow cross-check.
+    random_state : int, numpy.random.Generator or None
+        Seeds the folds of "cv" and "gamboost", and bootstrap standard errors.
+    progress : {"auto", True, False}
+        "auto" shows a bar once a call has taken two seconds.
+
+    Returns
+    -------
+    AQFSResult, or a QuantileSet of them for a list of tau
+
+    Examples
+    --------
+    >>> import aqr
+    >>> data = aqr.simulate.example(1).data
+    >>> sorted(aqr.aqfs("y ~ .", data, tau=0.5).selected)
+    ['X12', 'X15', 'X20', 'X6']
+    """
+    taus, seed = check_taus(tau), check_seed(random_state)
+    check_choice("select", select, SELECTORS)
+    check_choice("solver", solver, SOLVERS)
+    check_progress(progress)
+    steps = None if steps is None else check_count("steps", steps)
+    problem = prepare(
+        formula, data, keep=keep, weights=weights, missing=missing, spline_df=spline_df
+    )
+    if not problem.candidates.count:
+        raise FormulaError(
+            'There are no candidates to screen. Name some, as in "y ~ .", or fit the model as it '
+            "is with aqreg()."
+        )
+    if n_candidates is not None:
+        n_candidates = check_count("n_candidates", n_candidates, least=problem.candidates.count)
+    call = describe_call(
+        aqfs, formula, tau=tau, select=select, steps=steps, spline_df=spline_df, keep=keep,
+        weights=weights, missing=missing, n_candidates=n_candidates, solver=solver,
+    )  # fmt: skip
+
+    results = []
+    with make_scorer(problem, steps, progress) as scorer:
+        search = Search(problem, scorer, solver, progress)
+        for level in taus:
+            screening = screen(
+                problem, level, scorer, steps=steps, solver=solver, n_candidates=n_candidates,
+                seed=seed, progress=progress,
+            )  # fmt: skip
+            selection = SELECTORS[select].select(screening, search)
+            cautions = selection.cautions(screening)
+            if screening.ending == "exact" or (screening.ending == "rows" and steps is not None):
+                cautions.append(str(screening.explain_ending()))
+            warn_at(level, taus, cautions)
+            results.append(AQFSResult(call, screening, selection))
+    return one_or_several(tau, results)

@@ -1,0 +1,39 @@
+"""The selectors, by the name that ``select=`` takes."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from aqr._methods.aqfs.selection import Search, Selection
+from aqr._methods.aqfs.selectors.adaptive.selector import select_adaptively
+from aqr._methods.aqfs.selectors.boosted import select_by_boosting
+from aqr._methods.aqfs.selectors.cv import select_by_cross_validation
+from aqr._methods.aqfs.selectors.nested import select_by_rule
+from aqr._path.screening import Screening
+from aqr._support.progress import ProgressOption
+
+
+class FromPath(NamedTuple):
+    """A selector that needs only the screened terms, so `reselect` can apply it later."""
+
+    choose: Callable[[Screening, ProgressOption], Selection]
+
+    def select(self, screening: Screening, search: Search) -> Selection:
+        return self.choose(screening, search.progress)
+
+
+class FromData(NamedTuple):
+    """A selector that goes back to all the candidates."""
+
+    select: Callable[[Screening, Search], Selection]
+
+
+SELECTORS: dict[str | None, FromPath | FromData] = {
+    "qbic1": FromPath(partial(select_by_rule, "qbic1")),
+    "qbic2": FromPath(partial(select_by_rule, "qbic2")),
+    "qbic3": FromPath(partial(select_by_rule, "qbic3")),
+    "gamboost": FromPath(select_by_boosting),
+    None: FromPath(partial(select_by_rule, None)),
+    "cv": FromData(select_by_cross_validation),
+    "adaptive": FromData(select_adaptively),
+}

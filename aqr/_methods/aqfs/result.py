@@ -1,0 +1,130 @@
+"""The result of `aqfs`."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from aqr._errors import AqrError, warn
+from aqr._methods.aqfs.registry import SELECTORS, FromPath
+from aqr._methods.aqfs.selection import Selection, criteria_table
+from aqr._methods.aqfs.selectors.nested import NestedSelection
+from aqr._model.selection_result import SelectionResult
+from aqr._path.screening import Screening
+from aqr._report.summary import Summary, Table, join_names
+from aqr._storage import stored
+from aqr._support.checks import check_choice, check_count, explains_options
+
+
+@stored("aqfs result")
+@dataclass(frozen=True, eq=False, repr=False)
+class AQFSResult(SelectionResult):
+    """The screening path and the selected model, as `aqfs` returns them."""
+
+    _call: str
+    _screening: Screening
+    _selection: Selection
+
+    @property
+    def fit(self) -> Any:
+        """The selected model, fitted: what `aqreg` returns, or the boosted model."""
+        return self._selection.fit
+
+    @property
+    def screened(self) -> list[Hashable]:
+        """The terms of the path in order of entry, as the data spell them."""
+        return self._screening.screened
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """A row for each step, from 1.
+
+        Its columns are the ``term`` that entered, its ``score`` and ``p_noise``, and then the
+        model's summed check ``loss``, ``n_params``, ``qbic1``, ``qbic2`` and ``qbic3``.
+        ``select="cv"`` adds ``cv_loss`` and ``cv_se``.
+        """
+        return self._selection.path(self._screening)
+
+    def scores(self, step: int = 1) -> pd.Series:
+        """Return the score at that step of every candidate not yet in the model, best first."""
+        return self._screening.scores_at(step)
+
+    @explains_options
+    def reselect(self, select: str | None = None, *, size: int | None = None) -> "AQFSResult":
+        """Return a new result from the same path.
+
+        Parameters
+        ----------
+        select : {"qbic1", "qbic2", "qbic3", "gamboost", None}
+            As in `aqfs`.
+        size : int, optional
+            Take this many steps of the path instead.
+        """
+        screening = self._screening
+        if size is None:
+            check_choice("select", select, SELECTORS)
+            selector = SELECTORS[select]
+            if not isinstance(selector, FromPath):
+                raise AqrError(
+                    f"{select!r} needs all the candidates, which a result does not hold. Call "
+                    f'aqfs(..., select="{select}").'
+                )
+            selection, argument = selector.choose(screening, "auto"), repr(select).replace("'", '"')
+        else:
+            if select is not None:
+                raise AqrError("Give reselect() either a selector or a size, not both.")
+            size = check_count("size", size, least=0)
+            if size > screening.n_steps:
+                raise AqrError(
+                    f"size={size} is more than the path's {screening.n_steps} steps. Use a smaller "
+                    "size, or call aqfs() with more steps."
+                )
+            selection, argument = NestedSelection(screening.fit(size), "size", size), f"size={size}"
+        for caution in selection.cautions(screening):
+            warn(caution)
+        call = f"{self._call.partition(').reselect(')[0].removesuffix(')')}).reselect({argument})"
+        return AQFSResult(call, screening, selection)
+
+    def summary(self) -> Summary:
+        """Return the selected terms, what each QBIC would choose, and what to beware of.
+
+        For coefficients and tests, see ``result.fit.summary()``.
+        """
+        screening, selection = self._screening, self._selection
+        facts = [
+            ("Response", screening.design.response),
+            ("Quantile (tau)", f"{self.tau:g}"),
+            ("Rows (n)", f"{self.nobs:,}"),
+            ("Candidates (p)", f"{screening.n_candidates:,}"),
+            ("Spline columns", screening.spline_df),
+            ("Steps", screening.n_steps),
+            ("Selection", selection.label),
+            ("Terms selected", len(self.selected) - screening.n_kept),
+            *self.fit._quality_facts(),
+        ]
+        terms = selection.terms_table(screening)
+        tables = [terms] if len(terms.frame) else []
+        if screening.n_steps:
+            tables.append(criteria_table(screening))
+        notes = [*selection.notes(screening), *selection.cautions(screening)]
+        if ending := screening.explain_ending():
+            notes.append(ending)
+        if kept := self.selected[: screening.n_kept]:
+            notes.append(f"Kept in every model: {join_names(kept, limit=12)}.")
+        title = "Additive quantile forward screening"
+        return Summary(title, facts, tables, notes + screening.data_notes, self._call)
+
+    def _comparison(self, summary: Summary) -> list[Table]:
+        table = self._selection.terms_table(self._screening)
+        frame = table.frame.reset_index().set_index("term")[self._selection.compared_columns]
+        return [Table(frame, table.title.partition(",")[0], table.formats)]
+
+    @explains_options
+    def plot_path(self, *, ax: Any = None) -> Any:
+        """Draw the criterion against the step, as in the paper's Figure 1, and return the Axes.
+
+        With ``select="cv"`` or ``"gamboost"`` it draws the cross-validated loss, and with
+        ``"adaptive"`` the moves of the search.
+        """
+        return self._selection.plot(self._screening, ax)

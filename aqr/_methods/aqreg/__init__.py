@@ -1,0 +1,1 @@
+"""Additive quantile regression on given terms."""

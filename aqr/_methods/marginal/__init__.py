@@ -1,0 +1,1 @@
+"""Marginal screening: QSIS and QaSIS."""

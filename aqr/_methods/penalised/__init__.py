@@ -1,0 +1,1 @@
+"""The SCAD and lasso penalties."""

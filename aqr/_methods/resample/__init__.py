@@ -1,0 +1,1 @@
+"""Repeated train/test splits."""

@@ -1,0 +1,72 @@
+"""The covariance of quantile regression coefficients, for a design Z of full rank.
+
+The sandwich is tau (1 - tau) (Z'FZ)^-1 Z'Z (Z'FZ)^-1, where F holds each row's error density at the
+quantile. Weights multiply the rows of Z and y.
+"""
+
+from statistics import NormalDist
+
+import numpy as np
+
+from aqr._engine.loss import robust_scale
+from aqr._engine.simplex.solver import ZERO_RESIDUAL, fit_quantile
+from aqr._support.arrays import Floats
+from aqr._support.splits import Splitter
+
+BOOTSTRAP_DRAWS = 200
+
+_NORMAL = NormalDist()
+
+
+def bandwidth(n_rows: int, tau: float) -> float:
+    """Return Hall and Sheather's bandwidth, halved until tau plus or minus it lies in (0, 1)."""
+    z = _NORMAL.inv_cdf(tau)
+    width = (1.5 * _NORMAL.inv_cdf(0.975) ** 2 * _NORMAL.pdf(z) ** 2 / (2 * z**2 + 1) / n_rows) ** (
+        1 / 3
+    )
+    while width >= min(tau, 1 - tau):
+        width /= 2
+    return width
+
+
+def local_densities(design: Floats, y: Floats, tau: float, weights: Floats) -> Floats:
+    """Estimate each density from the gap between the fits just above and below tau ("nid")."""
+    width = bandwidth(len(y), tau)
+    below, above = (
+        fit_quantile(design, y, t, weights).residuals for t in (tau - width, tau + width)
+    )
+    gap = below - above
+    is_open = gap > 10 * ZERO_RESIDUAL * robust_scale(y - np.median(y))
+    return np.where(is_open, 2 * width / np.where(is_open, gap * weights, 1), 0)
+
+
+def kernel_densities(residuals: Floats, tau: float, weights: Floats) -> Floats:
+    """Estimate each density by a normal kernel on the residuals ("ker")."""
+    width = bandwidth(len(residuals), tau)
+    residuals = residuals * weights
+    lower, upper = np.quantile(residuals, [0.25, 0.75])
+    deviation = float(residuals.std(ddof=1))
+    spread = min(deviation, (upper - lower) / 1.34) or deviation  # ties can close the quartiles
+    window = (_NORMAL.inv_cdf(tau + width) - _NORMAL.inv_cdf(tau - width)) * spread
+    return (
+        np.exp(-0.5 * np.minimum(np.abs(residuals) / window, 30) ** 2) / window / np.sqrt(2 * np.pi)
+    )
+
+
+def sandwich(design: Floats, densities: Floats, tau: float, weights: Floats) -> Floats | None:
+    """Return the covariance, or None if too few rows have a density to determine it."""
+    rows = design * weights[:, None]
+    values, vectors = np.linalg.eigh((rows.T * densities) @ rows)
+    if values[0] <= 1e-12 * values[-1]:
+        return None
+    half = rows @ (vectors / values) @ vectors.T
+    return tau * (1 - tau) * half.T @ half
+
+
+def bootstrap(design: Floats, y: Floats, tau: float, weights: Floats, splitter: Splitter) -> Floats:
+    """Return the covariance over refits with random row weights. `design` is orthonormal."""
+    draws = [
+        design.T @ fit_quantile(design, y, tau, weights * splitter.bootstrap_weights()).residuals
+        for _ in range(BOOTSTRAP_DRAWS)
+    ]
+    return np.atleast_2d(np.cov(draws, rowvar=False))

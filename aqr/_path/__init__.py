@@ -1,0 +1,1 @@
+"""The paper's algorithm: forward screening and its criteria."""

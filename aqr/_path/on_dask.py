@@ -1,0 +1,194 @@
+"""Keep each block's ranks on a worker of a Dask cluster, and score them there.
+
+The ranks are ordinary futures, so the scheduler recomputes those of a worker that is lost.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aqr._engine.screening.ranks import Ranks, order_type
+from aqr._engine.screening.shortlist import Leaders, highest, merge
+from aqr._errors import AqrError
+from aqr._formula import Problem
+from aqr._support.arrays import Array, Floats, Ints
+from aqr._table.lazy import compact
+from aqr._table.scan import with_medians
+
+
+@dataclass(frozen=True)
+class Block:
+    values: Any  # a delayed (rows, columns) array
+    places: Ints | range  # its columns that are candidates
+    variables: Ints  # where those are among the ranked candidates
+
+
+def dask_blocks(problem: Problem) -> list[Block]:
+    """Return the blocks of a Dask array that hold candidates; for any other table, none."""
+    matrix = problem.candidates.matrix
+    if matrix is None or isinstance(matrix, np.ndarray):
+        return []
+    columns = problem.candidates.matrix_columns
+    order = np.argsort(columns, kind="stable")
+    edges = np.cumsum([0, *matrix.chunks[1]])
+    members = np.split(order, np.searchsorted(columns[order], edges[:-1]))[1:]
+    return [
+        Block(values, compact(columns[variables] - edge), variables)
+        for values, edge, variables in zip(matrix.to_delayed()[0], edges[:-1], members, strict=True)
+        if len(variables)
+    ]
+
+
+class ClusterRanks:
+    """Implements `RemoteScores`. Variables outside the blocks stay here."""
+
+    def __init__(
+        self, client: Any, problem: Problem, blocks: list[Block], advance: Callable[[int], None]
+    ) -> None:
+        from dask import delayed
+        from distributed import as_completed
+
+        ranked = problem.candidates.ranked
+        self._members = [block.variables for block in blocks]
+        self._in_blocks = np.concatenate(self._members)
+        self._outside = np.delete(np.arange(len(ranked)), self._in_blocks)
+        others = problem.restrict(ranked[self._outside]).candidates
+        self._others = Ranks(others.read, others.count, problem.n_rows, advance)
+        self._client = client
+        self._ranks: list[Any] = []
+        self._round: list[Any] = []  # the futures of the question being asked
+        self._weights: Floats | None = None
+        self._sent_weights: Any = None
+
+        rows, fill = delayed(problem.candidates.rows), problem.candidates.fill
+        sort = delayed(BlockRanks, pure=False)
+        with self._asking():
+            self._ranks = client.compute([sort(b.values, b.places, rows, fill) for b in blocks])
+            self._round = client.map(_block_stretch, self._ranks, pure=False)
+            for _, stretch in as_completed(self._round, with_results=True):
+                advance(len(stretch))
+            in_blocks = np.concatenate(client.gather(self._round))
+        self.stretch = self._join(self._others.stretch, in_blocks)
+
+    def scores(self, psi: Floats, weights: Floats | None = None) -> Floats:
+        return self.score_table(psi[None], weights, np.float64)[0]
+
+    def score_table(self, psis: Floats, weights: Floats | None, dtype: type) -> Array:
+        in_blocks = np.hstack(self._ask(_block_scores, psis, weights, dtype=dtype))
+        return self._join(_block_scores(self._others, psis, weights, dtype), in_blocks)
+
+    def leaders(self, psi: Floats, weights: Floats | None, size: int) -> Leaders:
+        answers = self._ask(_block_leaders, psi, weights, size=size)
+        outside = (self._outside, _block_leaders(self._others, psi, weights, size))
+        return merge([outside, *zip(self._members, answers, strict=True)])
+
+    def release(self) -> None:
+        _release([*self._ranks, self._sent_weights])
+        self._ranks, self._weights, self._sent_weights = [], None, None
+
+    def _join(self, outside: Array, in_blocks: Array) -> Array:
+        """Put the two kinds of variable in the candidates' order, along the last axis."""
+        count = len(self._outside) + len(self._in_blocks)
+        joined = np.empty((*in_blocks.shape[:-1], count), in_blocks.dtype)
+        joined[..., self._outside], joined[..., self._in_blocks] = outside, in_blocks
+        return joined
+
+    def _ask(
+        self, question: Callable[..., Any], psi: Floats, weights: Floats | None, **options: Any
+    ) -> list[Any]:
+        """Return each block's answer. `psi` is sent once, and the weights only if they are new."""
+        if not self._ranks:
+            raise RuntimeError("These ranks have been released.")
+        with self._asking():
+            if weights is not None:
+                if self._weights is None or not np.array_equal(weights, self._weights):
+                    self._weights, self._sent_weights = weights.copy(), self._send(weights)
+                options["weights"] = self._sent_weights
+            self._round.append(self._send(psi))
+            order: list[int] = []
+            # Without a preference, Dask would bring some of the ranks to psi.
+            for workers, blocks in self._blocks_by_worker().items():
+                order += blocks
+                self._round += self._client.map(
+                    question, [self._ranks[k] for k in blocks], psi=self._round[0], **options,
+                    pure=False, workers=list(workers) or None, allow_other_workers=bool(workers),
+                )  # fmt: skip
+            answers = dict(zip(order, self._client.gather(self._round[1:]), strict=True))
+        return [answers[k] for k in range(len(order))]
+
+    def _send(self, values: Floats) -> Any:
+        """Return the values as a task's result: scattered data would die with their worker."""
+        return self._client.submit(np.asarray, values, pure=False)
+
+    def _blocks_by_worker(self) -> dict[tuple[str, ...], list[int]]:
+        holders, blocks = self._client.who_has(self._ranks), defaultdict(list)
+        for k, future in enumerate(self._ranks):
+            blocks[tuple(sorted(holders.get(future.key, ())))].append(k)
+        return blocks
+
+    @contextmanager
+    def _asking(self) -> Iterator[None]:
+        """Release one round's futures at its end, and the ranks as well if it fails."""
+        from distributed import KilledWorker
+
+        try:
+            yield
+        except BaseException as error:
+            self.release()
+            if isinstance(error, KilledWorker):
+                raise AqrError(
+                    "One block of the Dask array killed every worker that took it, probably for "
+                    "want of memory. Use narrower blocks, or workers with more memory."
+                ) from error
+            raise
+        finally:
+            _release(self._round)
+            self._round = []
+
+
+def _release(futures: list[Any]) -> None:
+    for future in futures:
+        if future is not None:
+            future.release()
+
+
+class BlockRanks(Ranks):
+    def __init__(self, values: Array, places: Ints | range, rows: Ints | None, fill: bool) -> None:
+        def read(start: int, stop: int) -> Array:
+            at = places[start:stop]
+            variables = values[:, slice(at.start, at.stop) if isinstance(at, range) else at].T
+            variables = variables if rows is None else variables[:, rows]
+            return with_medians(variables) if fill else variables
+
+        n_rows = len(values if rows is None else rows)
+        super().__init__(read, len(places), n_rows)
+        self._n_bytes = len(places) * n_rows * order_type(n_rows).itemsize
+
+    def __sizeof__(self) -> int:
+        """Tell Dask what the ranks cost to hold and to move."""
+        return self._n_bytes
+
+
+def _block_stretch(ranks: Ranks) -> Array:
+    return ranks.stretch
+
+
+def _block_scores(
+    ranks: Ranks, psi: Floats, weights: Floats | None = None, dtype: type = np.float64
+) -> Array:
+    return np.array([ranks.scores(row, weights) for row in _own(psi)], dtype)
+
+
+def _block_leaders(
+    ranks: Ranks, psi: Floats, weights: Floats | None = None, size: int = 1
+) -> Leaders:
+    return highest(ranks.scores(_own(psi), weights), size)
+
+
+def _own(psi: Floats) -> Floats:
+    """Copy what came off the wire: the kernel would be compiled anew for a read-only array."""
+    return np.array(psi, order="C")

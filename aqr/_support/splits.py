@@ -1,0 +1,45 @@
+"""Every random division of the rows: folds, test sets and bootstrap weights."""
+
+import numpy as np
+
+from aqr._errors import AqrError
+from aqr._support.arrays import Floats, Ints
+
+N_FOLDS = 10
+
+
+def make_folds(n_rows: int, n_folds: int, rng: np.random.Generator) -> Ints:
+    """Return the fold, from 0, that holds out each row. The folds' sizes differ by at most 1."""
+    if not 2 <= n_folds <= n_rows:
+        raise AqrError(
+            f"{n_rows} rows cannot be split into {n_folds} folds. Cross-validation needs at least "
+            "2 folds, and no more folds than rows."
+        )
+    return rng.permutation(np.arange(n_rows, dtype=np.intp) % n_folds)
+
+
+class Splitter:
+    """Divides the rows of one problem or design. Get it from their ``splitter(seed)``."""
+
+    def __init__(self, n_rows: int, seed: int) -> None:
+        self._n_rows, self._rng = n_rows, np.random.default_rng(seed)
+
+    def folds(self, count: int) -> Ints:
+        """Return the fold, from 0, that holds out each row."""
+        return make_folds(self._n_rows, count, self._rng)
+
+    def folds_up_to(self, count: int = N_FOLDS) -> Ints:
+        """Return so many folds, or fewer if the rows are too few."""
+        return self.folds(max(2, min(count, self._n_rows)))
+
+    def test_rows(self, count: int) -> Ints:
+        """Return so many rows at random, ascending."""
+        return np.sort(self._rng.choice(self._n_rows, count, replace=False))
+
+    def bootstrap_weights(self) -> Floats:
+        """Return exponential weights. Resampled rows could lose a rare level altogether."""
+        return self._rng.exponential(size=self._n_rows)
+
+
+def other_rows(n_rows: int, held_out: Ints) -> Ints:
+    return np.delete(np.arange(n_rows), held_out)

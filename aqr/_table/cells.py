@@ -1,0 +1,175 @@
+"""One column, of any dtype, becomes numbers, levels or dates."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable
+from contextlib import suppress
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from aqr._errors import DataError
+from aqr._io.numerals import is_numeral, is_word
+from aqr._support.arrays import Array, Bools, Floats
+from aqr._table.names import plain
+
+# float64 for numbers; objects for text and booleans; a Categorical; or an Index of dates.
+Column = Any
+Reading = Literal["guess", "numbers", "levels"]
+
+_DECORATED_NUMBER = re.compile(r"[<>$€£+\-−]?\s?[0-9][0-9.,'\s]*+[%€]?")
+_WITH_COMMA = re.compile(r"[+\-−]?[0-9.]++,[0-9.,]++")
+_DATE = re.compile(
+    r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d{4}|\d\d?/\d\d?/\d\d)(?:[T ]\d\d?:\d\d.*)?"
+)
+_DATE_TYPES = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period")
+_NUMBER_TYPES = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
+_RARE = 0.02
+_FEW_CODES = 6  # up to this many distinct numbers among words, such as 1, 2 and "3+", are levels
+
+
+def clean_column(series: pd.Series, name: Hashable, reading: Reading = "guess") -> Column:
+    """Return a column in one of the forms of `Column`. Text is read as `reading` says."""
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype) and reading != "numbers":
+        if dtype.categories.dtype == object:
+            _refuse_compound(dtype.categories, name)
+        return series.array
+    if dtype.kind in "iuf":
+        return series.to_numpy(np.float64, na_value=np.nan)
+    if dtype.kind in "mM" and reading != "numbers":
+        return pd.Index(series.array)
+
+    cells = series.to_numpy(object, copy=True)
+    cells[pd.isna(cells)] = None
+    content = pd.api.types.infer_dtype(cells, skipna=True)
+    if content in _NUMBER_TYPES or (content == "boolean" and reading == "numbers"):
+        with suppress(OverflowError):  # as text, a huge integer reads as infinite
+            return cells.astype(np.float64)
+    if content == "boolean" or (content in _DATE_TYPES and reading != "numbers"):
+        return cells
+    return _read_text(cells, name, series.index, reading)
+
+
+def _refuse_compound(cells: Any, name: Hashable) -> None:
+    for kind in set(map(type, cells)):
+        if issubclass(kind, complex | tuple) or not issubclass(kind, Hashable):
+            raise DataError(
+                f"Column {name!r} holds lists, complex numbers or other compound values. Give each "
+                "cell one real number or one label, or leave the column out."
+            )
+
+
+def _read_text(cells: Array, name: Hashable, index: pd.Index, reading: Reading) -> Column:
+    _refuse_compound(cells, name)
+    codes, distinct = pd.factorize(cells)
+    texts = [_text(cell) for cell in distinct]
+    if reading != "levels":
+        numbers = [_number(text) for text in texts]
+        words = np.array([number is None for number in numbers] + [False])
+        if not words.any():
+            return np.array([*numbers, np.nan])[codes]
+        if reading == "numbers" or _meant_as_numbers(texts, codes, ~words[:-1]):
+            row = int(words[codes].argmax())
+            remedy = "" if reading == "numbers" else ", or use C() if the column is a factor"
+            raise DataError(
+                f"Column {name!r} should hold numbers, but row {plain(index[row])!r} reads "
+                f"{cells[row]!r}. Correct that cell or make it missing{remedy}."
+            )
+    return np.array([text or None for text in texts] + [None], object)[codes]
+
+
+def _text(cell: Any) -> str:
+    return (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip()
+
+
+def _number(text: str) -> float | None:
+    if _means_missing(text):
+        return np.nan
+    try:
+        return None if "_" in text else float(text)  # Python would read "1_2" as twelve
+    except ValueError:
+        return None
+
+
+def _means_missing(text: str) -> bool:
+    return not is_word(text) and not is_numeral(text)
+
+
+def _meant_as_numbers(texts: list[str], codes: Array, is_number: Bools) -> bool:
+    """Tell numbers with a few faulty cells from a factor with some numbers among its levels."""
+    present = np.array([not _means_missing(text) for text in texts])
+    counts = np.bincount(codes[codes >= 0], minlength=len(texts)) * present
+    with_comma = np.array([bool(_WITH_COMMA.fullmatch(text)) for text in texts])
+    like_number = is_number | [_is_decorated_number(text) for text in texts]
+    if counts[like_number].sum() <= counts.sum() / 2:
+        return False
+    few_faults = counts[~(is_number | with_comma)].sum() <= max(1, _RARE * counts.sum())
+    return bool(few_faults or np.count_nonzero(like_number & present) > _FEW_CODES)
+
+
+def _is_decorated_number(text: str) -> bool:
+    return bool(_DECORATED_NUMBER.fullmatch(text)) and text.count(".") < 2
+
+
+def is_numeric(column: Column) -> bool:
+    return isinstance(column, np.ndarray) and column.dtype == np.float64
+
+
+def is_date(column: Column) -> bool:
+    """Say whether a column holds dates, times or durations, as such."""
+    if column.dtype == object:
+        return pd.api.types.infer_dtype(column, skipna=True) in _DATE_TYPES
+    return column.dtype.kind in "mM"
+
+
+def is_date_text(column: Column) -> bool:
+    cells = (cell for cell in column if cell is not None)
+    return all(isinstance(cell, str) and _DATE.fullmatch(cell) for cell in cells)
+
+
+def levels_of(column: Column) -> list[Any]:
+    """Return the values that occur, in patsy's order. Whole numbers are integers."""
+    if isinstance(column, pd.Categorical):
+        return column.remove_unused_categories().categories.tolist()
+    levels = [plain(level) for level in pd.unique(column[~pd.isna(column)])]
+    if is_numeric(column) and all(level.is_integer() for level in levels):
+        levels = [int(level) for level in levels]
+    try:
+        return sorted(levels)
+    except TypeError:
+        return sorted(levels, key=str)
+
+
+def medians(block: Floats) -> Floats:
+    """Return the median of each row's present values, or 0 if it has none."""
+    ordered = np.sort(block, axis=1)
+    present = np.count_nonzero(~np.isnan(ordered), axis=1)
+    each = np.arange(len(block))
+    return np.nan_to_num(ordered[each, (present - 1) // 2] / 2 + ordered[each, present // 2] / 2)
+
+
+def filled(column: Column, training: Column) -> Column:
+    """Fill a column's gaps with the training median, or the commonest training level."""
+    gaps = np.asarray(pd.isna(column))
+    if not gaps.any():
+        return column
+    if is_numeric(training):
+        return np.where(gaps, medians(training[None])[0], column)
+    counts = Counter(training.tolist())
+    commonest = max(levels_of(training), key=counts.__getitem__, default=None)
+    if isinstance(column, pd.Categorical) and commonest in column.categories:
+        return column.fillna(commonest)
+    column = np.array(column, object)
+    column[gaps] = commonest
+    return column
+
+
+def refuse_infinite(values: Array, subject: str, index: pd.Index) -> None:
+    infinite = np.isinf(values)
+    if infinite.any():
+        raise DataError(
+            f"{subject} is infinite in row {plain(index[int(infinite.argmax())])!r}. Correct that "
+            "value, or set it to NaN to treat it as missing."
+        )

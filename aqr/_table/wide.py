@@ -1,0 +1,93 @@
+"""`WideTable`: a matrix that is too large to copy, and a few ordinary columns."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from aqr._errors import DataError
+from aqr._table.frames import as_frame, library_of
+
+
+class WideTable:
+    """A large numeric matrix and a few ordinary columns, for use as ``data=``.
+
+    The matrix is read a block at a time, and is never copied whole.
+
+    Parameters
+    ----------
+    matrix : array of shape (n, p)
+        Real numbers of any dtype: a NumPy array, a memory map, or a Dask array in column blocks.
+    names : sequence of length p, optional
+        The names of the matrix's columns. The default is the integers 0 to p - 1.
+    columns : DataFrame or dict, optional
+        The response and any other columns, with the same n rows in the same order. Its index
+        labels the rows.
+
+    Examples
+    --------
+    >>> import aqr, numpy as np
+    >>> genes = np.zeros((60, 25_000), dtype="float32")
+    >>> aqr.WideTable(genes, columns={"y": np.arange(60.0)})
+    WideTable(60 rows, 25,000 matrix columns, 1 other)
+    """
+
+    def __init__(self, matrix: Any, *, names: Any = None, columns: Any = None) -> None:
+        self.matrix = _checked_matrix(matrix)
+        n_rows, n_columns = self.matrix.shape
+        if names is None:
+            names = getattr(matrix, "columns", pd.RangeIndex(n_columns))
+        if not pd.api.types.is_list_like(names, allow_sets=False):
+            raise DataError("names= must be a list with a name for each column of the matrix.")
+        self.names = names if isinstance(names, pd.Index) else pd.Index(list(names))
+        if len(self.names) != n_columns or self.names.nlevels > 1:
+            raise DataError(
+                f"names= must give one plain name for each of the matrix's {n_columns:,} columns; "
+                f"it has {len(self.names):,} entries."
+            )
+        self.columns = pd.DataFrame() if columns is None else as_frame(columns, "columns")
+        if self.columns.shape == (0, 0):
+            self.columns = pd.DataFrame(index=pd.RangeIndex(n_rows))
+        if len(self.columns) != n_rows:
+            raise DataError(
+                f"columns= has {len(self.columns):,} rows and the matrix has {n_rows:,}. They must "
+                "be the same rows; if the matrix has its variables in rows, pass matrix.T."
+            )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of rows, and of all columns together."""
+        return len(self.columns), self.columns.shape[1] + len(self.names)
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    def __repr__(self) -> str:
+        return (
+            f"WideTable({len(self):,} rows, {len(self.names):,} matrix columns, "
+            f"{self.columns.shape[1]:,} other)"
+        )
+
+
+def _checked_matrix(matrix: Any) -> Any:
+    wanted = "The matrix must be a dense, two-dimensional array of real numbers, with NaN for gaps"
+    if library_of(matrix) == "dask":
+        if not hasattr(matrix, "chunks") or np.isnan(matrix.shape).any():
+            raise DataError(f"{wanted}. A Dask array needs known sizes: see compute_chunk_sizes().")
+        if isinstance(matrix._meta, np.ma.MaskedArray) or not isinstance(matrix._meta, np.ndarray):
+            raise DataError(f"{wanted}; its blocks are of type {type(matrix._meta).__name__}.")
+    elif library_of(matrix) == "h5py" or isinstance(getattr(matrix, "chunks", None), tuple):
+        raise DataError(
+            f"This {library_of(matrix)} array would be read whole. Pass it as a Dask array, as in "
+            "dask.array.from_array(matrix), or read it first with numpy.asarray(matrix)."
+        )
+    elif isinstance(matrix, np.ma.MaskedArray) or library_of(matrix) == "scipy":
+        raise DataError(f"{wanted}; this is a {type(matrix).__name__}.")
+    else:
+        try:
+            matrix = np.asarray(matrix)
+        except (TypeError, ValueError) as error:
+            raise DataError(f"{wanted}: {error}") from None
+    if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
+        raise DataError(f"{wanted}; this one has shape {matrix.shape} and dtype {matrix.dtype}.")
+    return matrix
