@@ -2,8 +2,9 @@
 
 A pickle holds one reference to this package, `restore`, and otherwise built-in values and NumPy
 arrays. Classes are known by a registered name, so they can move, and pandas objects are taken
-apart, so a pickle opens under another version of pandas. Changing a stored class's name or fields
-needs a new `FORMAT_VERSION` and an entry in `_MIGRATIONS`.
+apart, so a pickle opens under another version of pandas. A release that changes a stored
+class's fields raises `FORMAT_VERSION`. A new field with a default needs nothing more; for any other
+change the class gets a static method ``_migrate(fields, version)`` that returns today's fields.
 """
 
 import dataclasses
@@ -15,10 +16,8 @@ import pandas as pd
 
 from aqr._errors import AqrError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-# Each entry turns the plain data of one version into that of the next.
-_MIGRATIONS: dict[int, Callable[[Any], Any]] = {}
 _CLASSES: dict[str, type] = {}
 _NAMES: dict[type, str] = {}
 _SCALARS = frozenset({str, int, float, bool, bytes, type(None)})
@@ -51,9 +50,7 @@ def restore(version: int, plain: Any) -> Any:
             f"This result was saved in format {version}, and this version of aqr reads formats up "
             f"to {FORMAT_VERSION}. Upgrade aqr to open it."
         )
-    for step in range(version, FORMAT_VERSION):
-        plain = _MIGRATIONS[step](plain)
-    return _rebuild(plain)
+    return _rebuild(plain, version)
 
 
 def _flatten(value: Any) -> Any:
@@ -134,12 +131,15 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _rebuild(plain: Any) -> Any:
+def _rebuild(plain: Any, version: int) -> Any:
     if isinstance(plain, list):
-        return [_rebuild(item) for item in plain]
+        return [_rebuild(item, version) for item in plain]
     if not isinstance(plain, tuple):
         return plain
     tag, content = plain
     if tag in _BUILDERS:
-        return _BUILDERS[tag](*_rebuild(content))
-    return _CLASSES[tag](**{name: _rebuild(value) for name, value in content.items()})
+        return _BUILDERS[tag](*_rebuild(content, version))
+    cls, fields = _CLASSES[tag], {name: _rebuild(item, version) for name, item in content.items()}
+    if version < FORMAT_VERSION and hasattr(cls, "_migrate"):
+        fields = cls._migrate(fields, version)
+    return cls(**fields)
