@@ -124,9 +124,10 @@ class AQFSRegressor(SelectorMixin, RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         X = validate_data(self, X, reset=False)
-        support = self._get_support_mask()
-        new = pd.DataFrame(X[:, support], columns=self._feature_names()[support])
-        return self.result_.fit._predict(new, quiet=True).to_numpy(copy=True)
+        model, names = self.result_._predictor, self._feature_names()
+        used = names.isin(model._terms_used)
+        new = pd.DataFrame(X[:, used], columns=names[used])
+        return model._predict(new, quiet=True).to_numpy(copy=True)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return minus the mean check loss, so that higher is better. It is not R²."""

@@ -80,6 +80,12 @@ class AdditiveFit(BasisModel, Shown):
         residuals = super()._residuals()
         return np.where(np.abs(residuals) < 1e-9 * self.loss / self._weights.sum(), 0.0, residuals)
 
+    def _predict_quickly(self, new: Any) -> Floats:
+        # The exact optimum serves without QuantReg, and without patsy unless blocks need placing.
+        has_blocks = any(term.kind == "block" for term in self._design.terms)
+        exact = self._exact if has_blocks else self._exact_without_patsy
+        return self._design.transform(new, quiet=True)[0] @ exact.coefficients()
+
     def _aliased_columns(self) -> Ints:
         return np.setdiff1d(np.arange(len(self._design.columns)), self._exact.used_columns)
 

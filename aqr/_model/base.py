@@ -30,6 +30,8 @@ class FittedModel(ABC):
 
     _design: Design
     tau: float
+    # Whether its quantiles allow for the fit's having seen its rows, with no further correction.
+    _calibrates_itself = False
 
     @abstractmethod
     def _fitted(self) -> Floats:
@@ -43,9 +45,18 @@ class FittedModel(ABC):
     def _effect(self, position: int, values: Any) -> Floats:
         """Return a term's effect, less its mean over the training rows, at some of its values."""
 
+    def _predict_quickly(self, new: Any) -> Floats:
+        """Return `_predict`'s values quietly, or those of another fit with the same loss."""
+        return self._predict(new, quiet=True).to_numpy()
+
     def _inference(self, se: str, alpha: float) -> Inference | None:
         """Return what gives standard errors, for a method that has them."""
         return None
+
+    @property
+    def _terms_used(self) -> list[Hashable]:
+        """The names of the terms that `_predict` reads from new rows."""
+        return [recipe.name for recipe in self._design.recipes]
 
     @property
     def nobs(self) -> int:

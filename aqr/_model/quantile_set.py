@@ -83,7 +83,7 @@ class QuantileSet(Shown, Mapping[float, _Result]):
 
     @property
     def _fits(self) -> list[FittedModel]:
-        fits = [getattr(result, "fit", result) for result in self._results]
+        fits = [getattr(result, "_predictor", result) for result in self._results]
         if not isinstance(fits[0], FittedModel):
             raise AqrError(
                 "A marginal screening fits no model. Pass its terms to aqreg() or aqfs()."

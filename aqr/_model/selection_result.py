@@ -22,6 +22,11 @@ class SelectionResult(Shown):
     def fit(self) -> Any:
         """The selected model, fitted."""
 
+    @property
+    def _predictor(self) -> FittedModel:
+        """The model that gives predictions and effects."""
+        return self.fit
+
     @abstractmethod
     def plot_path(self, *, ax: Any = None) -> Any:
         """Draw the search."""
@@ -68,12 +73,12 @@ class SelectionResult(Shown):
     @property
     def fittedvalues(self) -> pd.Series:
         """The fitted quantile of each row used."""
-        return self.fit.fittedvalues
+        return self._predictor.fittedvalues
 
     @property
     def resid(self) -> pd.Series:
         """The response less the fitted quantile."""
-        return self.fit.resid
+        return self._predictor.resid
 
     def __getattr__(self, name: str) -> Any:
         if name in _INFERENCE and hasattr(type(self.fit), name):
@@ -84,13 +89,13 @@ class SelectionResult(Shown):
     def predict(
         self, new: Any = None, *, interval: bool = False, se: str = "nid", alpha: float = 0.05
     ) -> pd.Series | pd.DataFrame:
-        return self.fit.predict(new, interval=interval, se=se, alpha=alpha)
+        return self._predictor.predict(new, interval=interval, se=se, alpha=alpha)
 
     @explains_options
     def effects(
         self, term: Hashable, at: Any = None, *, se: str = "nid", alpha: float = 0.05
     ) -> pd.DataFrame:
-        return self.fit.effects(term, at, se=se, alpha=alpha)
+        return self._predictor.effects(term, at, se=se, alpha=alpha)
 
     @explains_options
     def plot_effects(
@@ -103,7 +108,7 @@ class SelectionResult(Shown):
         alpha: float = 0.05,
         axes: Any = None,
     ) -> Any:
-        return self.fit.plot_effects(
+        return self._predictor.plot_effects(
             terms, bands=bands, partial_residuals=partial_residuals, se=se, alpha=alpha, axes=axes
         )
 

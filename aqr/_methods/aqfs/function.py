@@ -126,7 +126,7 @@ def aqfs(
 
     results = []
     with make_scorer(problem, steps, progress) as scorer:
-        search = Search(problem, scorer, solver, progress)
+        search = Search(problem, scorer, solver, progress, tuple(taus))
         for level in taus:
             screening = screen(
                 problem, level, scorer, steps=steps, solver=solver, n_candidates=n_candidates,

@@ -10,6 +10,7 @@ from aqr._errors import AqrError, warn
 from aqr._methods.aqfs.registry import SELECTORS, FromPath
 from aqr._methods.aqfs.selection import Selection, criteria_table
 from aqr._methods.aqfs.selectors.nested import NestedSelection
+from aqr._model.base import FittedModel
 from aqr._model.selection_result import SelectionResult
 from aqr._path.screening import Screening
 from aqr._report.summary import Summary, Table, join_names
@@ -30,6 +31,10 @@ class AQFSResult(SelectionResult):
     def fit(self) -> Any:
         """The selected model, fitted: what `aqreg` returns, or the boosted model."""
         return self._selection.fit
+
+    @property
+    def _predictor(self) -> FittedModel:
+        return self._selection.predictor
 
     @property
     def screened(self) -> list[Hashable]:

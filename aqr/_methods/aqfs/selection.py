@@ -1,7 +1,7 @@
 """What a selector is given, and what it returns."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from aqr._engine.screening.scores import Scorer
 from aqr._formula import Problem
+from aqr._model.base import FittedModel
 from aqr._path.criteria import QBIC_EXPONENTS
 from aqr._path.screening import NOISE_LEVEL, Screening
 from aqr._report.summary import Table, join_names
@@ -29,12 +30,19 @@ class Search:
     scorer: Scorer
     solver: str = "simplex"
     progress: ProgressOption = False
+    taus: tuple[float, ...] = ()  # every level that this search will be asked about
+    shared: dict[str, Any] = field(default_factory=dict)  # work that serves them all
 
 
 class Selection(ABC):
     """A chosen model, and its part of the summary."""
 
     fit: Any  # a FittedModel
+
+    @property
+    def predictor(self) -> FittedModel:
+        """The model that gives predictions and effects."""
+        return self.fit
 
     @property
     @abstractmethod

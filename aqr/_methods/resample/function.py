@@ -1,7 +1,7 @@
 """`resample`: repeated train/test splits, the protocol of the paper's Table 7."""
 
 import numbers
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -16,8 +16,8 @@ from aqr._formula import Problem, prepare
 from aqr._methods.aqfs.registry import SELECTORS
 from aqr._methods.aqfs.selection import Search
 from aqr._methods.resample.result import ResampleResult
-from aqr._model.additive import AdditiveFit
 from aqr._model.base import as_list
+from aqr._model.prediction.held_out import predict_rows
 from aqr._path.forward import forward_path
 from aqr._path.screen import fit_kept_terms, make_scorer, screen
 from aqr._support.arrays import Floats, Ints
@@ -201,22 +201,24 @@ class _Trial:
         """Return a row of outcomes for each tau, number of candidates and selector."""
         problem, count = self.problem, len(self.problem.names)
         training = problem.subset(other_rows(problem.n_rows, test), spline_df=None)
-        rows = []
+        rows, search = [], None
         for tau, pool, scorer in self._pools(training):
             screening = screen(
                 pool, tau, scorer, steps=self.steps, n_candidates=count, seed=self.seed
             )
-            search = Search(pool, scorer)
+            if search is None or search.scorer is not scorer:
+                search = Search(pool, scorer, taus=tuple(self.taus))
             constant = QuantileSimplex(training.y, tau, training.weights).coefficients()
             for selector in self.selectors:
-                fit = SELECTORS[selector].select(screening, search).fit
-                terms = [term.name for term in fit._design.terms[screening.n_kept :]]
+                selection = SELECTORS[selector].select(screening, search)
+                terms = [term.name for term in selection.fit._design.terms[screening.n_kept :]]
+                predicted = predict_rows(selection.predictor, problem, test)
                 rows.append(
                     {
                         "tau": tau,
                         "candidates": len(pool.names),
                         "select": selector or "none",
-                        "qpe": self._error(self._predict(fit, terms, test), test, tau),
+                        "qpe": self._error(predicted, test, tau),
                         "null_qpe": self._error(constant, test, tau),
                         "size": len(terms),
                         "terms": tuple(terms),
@@ -249,15 +251,6 @@ class _Trial:
                 elif ranking is not None:
                     pool = training.restrict(np.sort(ranking[:size]))
                     yield tau, pool, make_scorer(pool, self.steps)
-
-    def _predict(self, fit: Any, terms: list[Hashable], test: Ints) -> Floats:
-        new = self.problem.rows_frame(test, [self.problem.position(term) for term in terms])
-        if not isinstance(fit, AdditiveFit):
-            return fit._predict(new, quiet=True).to_numpy()
-        # The exact optimum serves without QuantReg, and without patsy unless blocks need placing.
-        has_blocks = any(term.kind == "block" for term in fit._design.terms)
-        exact = fit._exact if has_blocks else fit._exact_without_patsy
-        return fit._design.transform(new, quiet=True)[0] @ exact.coefficients()
 
     def _error(self, predicted: Floats, test: Ints, tau: float) -> float:
         y, weights = self.problem.y, self.problem.weights

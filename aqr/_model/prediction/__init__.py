@@ -1,0 +1,1 @@
+"""Predictions for new rows: their calibration on held-out rows, and their ranges."""
