@@ -8,9 +8,16 @@ change the class gets a static method ``_migrate(fields, version)`` that returns
 """
 
 import dataclasses
+import datetime
+import importlib
+import pickle
+import sys
 from collections.abc import Callable
+from contextlib import suppress
+from types import FunctionType
 from typing import Any, TypeVar
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 
@@ -72,7 +79,47 @@ def _flatten(value: Any) -> Any:
         return np.asarray(value)
     if isinstance(value, np.generic) and value.dtype.kind in "biufU":
         return value.item()
+    if isinstance(value, FunctionType | np.ufunc | type):
+        return _flatten_function(value)
     return _flatten_pandas(value)
+
+
+def _flatten_function(function: Any) -> Any:
+    """Name a formula's function. One from a script or notebook also takes its code along."""
+    name = getattr(function, "__qualname__", function.__name__)
+    homes = ["numpy", "scipy.special"] if isinstance(function, np.ufunc) else []
+    for module in [*homes, getattr(function, "__module__", "")]:
+        if module == "__main__" or getattr(sys.modules.get(module), name, None) is function:
+            code = None
+            if module == "__main__":
+                with suppress(Exception):  # it may use a global that cannot be pickled
+                    code = cloudpickle.dumps(function)
+            return "function", [module, name, sys.implementation.cache_tag, code]
+    return function
+
+
+def _function(module: str, name: str, python: str, code: bytes | None) -> Any:
+    if code is not None and python == sys.implementation.cache_tag:
+        with suppress(ImportError, AttributeError):
+            return pickle.loads(code)
+    try:
+        return getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError):
+        remedy = f"Define {name} as it was" if module == "__main__" else f"Make {module} importable"
+        raise AqrError(
+            f"This result's formula calls {name}() from {module}, which is not to be found here. "
+            f"{remedy}, and load the result again."
+        ) from None
+
+
+def _plain_zone(moment: datetime.datetime) -> Any:
+    """Return a zone's name or offset: its class depends on the version of pandas."""
+    zone = moment.tzinfo
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+        return name
+    offset = moment.utcoffset()
+    is_pytz = type(zone).__module__.startswith("pytz")
+    return datetime.timezone(offset) if is_pytz and offset is not None else zone
 
 
 def _flatten_pandas(value: Any) -> Any:
@@ -90,7 +137,9 @@ def _flatten_pandas(value: Any) -> Any:
     if isinstance(value, pd.Categorical):
         return "categorical", _flatten([value.codes, value.categories, value.ordered])
     if isinstance(value, pd.Timestamp):
-        return "timestamp", [value.to_datetime64(), value.tzinfo]
+        return "timestamp", [value.to_datetime64(), _plain_zone(value)]
+    if type(value) is datetime.datetime and value.tzinfo is not None:
+        return _flatten_pandas(pd.Timestamp(value))
     if isinstance(value, pd.Interval):
         return "interval", _flatten([value.left, value.right, value.closed])
     if isinstance(value, pd.Period):
@@ -126,6 +175,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "index": lambda values, name: pd.Index(values, name=name, tupleize_cols=False),
     "categorical": pd.Categorical.from_codes,
     "timestamp": _timestamp,
+    "function": _function,
     "interval": pd.Interval,
     "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
 }

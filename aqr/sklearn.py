@@ -2,6 +2,7 @@
 
 import hashlib
 import numbers
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -88,7 +89,7 @@ class AQFSRegressor(SelectorMixin, RegressorMixin, BaseEstimator):
         X : array or DataFrame of shape (n, p)
             Finite numbers.
         y : array of shape (n,)
-        sample_weight : array of shape (n,), optional
+        sample_weight : float or array of shape (n,), optional
             Each row's weight in the loss. Copies of a row count as one row with their total
             weight, so that a weight of 2 and a repeated row give the same model.
 
@@ -174,6 +175,8 @@ class AQFSRegressor(SelectorMixin, RegressorMixin, BaseEstimator):
 def _check_weights(sample_weight: Any, y: Array) -> Floats | None:
     if sample_weight is None:
         return None
+    if isinstance(sample_weight, Real):
+        sample_weight = np.full(y.shape, sample_weight)
     weights = check_array(
         sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
     )

@@ -35,8 +35,20 @@ def read_new(new: Any, training: Columns) -> tuple[dict[Hashable, Column], pd.In
             cells = pd.Series(column, dtype=object)
             if cells.dropna().isin(old.categories).all():  # so that ordered levels still compare
                 column = pd.Categorical(cells, dtype=old.dtype)
+        elif isinstance(old, pd.DatetimeIndex) and isinstance(column, pd.DatetimeIndex):
+            column = _in_training_zone(column, old, name)
         columns[name] = column
     return columns, table.index
+
+
+def _in_training_zone(new: pd.DatetimeIndex, old: pd.DatetimeIndex, name: Hashable) -> Column:
+    if (new.tz is None) != (old.tz is None):
+        zone = None if old.tz is None else str(old.tz)
+        raise DataError(
+            f"Column {name!r} has a time zone in only one of the training data and the new data. "
+            f"Apply .dt.tz_localize({zone!r}) to the new column."
+        )
+    return new if old.tz is None else new.tz_convert(old.tz)
 
 
 def complete_rows(columns: Columns, names: Sequence[Hashable]) -> tuple[Bools, Columns]:

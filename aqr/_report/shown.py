@@ -10,7 +10,7 @@ class Shown(ABC):
     def summary(self) -> Summary: ...
 
     def __repr__(self) -> str:
-        return self.summary().as_text()
+        return repr(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

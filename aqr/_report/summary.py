@@ -1,7 +1,7 @@
 """The summary that results show, in text, HTML, LaTeX and Markdown."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass, replace
 from typing import Any
 
 from aqr._report.as_html import render_html
@@ -9,7 +9,7 @@ from aqr._report.as_latex import render_latex
 from aqr._report.as_markdown import render_markdown
 from aqr._report.as_text import render_text
 from aqr._report.table import Page, Table, format_value, to_grid
-from aqr._report.words import format_p, join_names, printable
+from aqr._report.words import for_output, format_p, join_names, printable
 
 __all__ = ["Summary", "Table", "format_p", "join_names"]
 
@@ -55,7 +55,7 @@ class Summary:
         return render_markdown(self._page())
 
     def __repr__(self) -> str:
-        return self.as_text()
+        return render_text(_respelt(self._page()))
 
     def _repr_html_(self) -> str:
         return self.as_html()
@@ -68,3 +68,16 @@ class Summary:
             grids=[to_grid(table) for table in self.tables],
             notes=[printable(note) for note in self.notes],
         )
+
+
+def _respelt(part: Any) -> Any:
+    """Fit a page's strings to standard output. It is laid out afterwards, so columns align."""
+    if isinstance(part, str):
+        return for_output(part)
+    if isinstance(part, list):
+        return list(map(_respelt, part))
+    if isinstance(part, tuple):
+        return getattr(part, "_make", tuple)(map(_respelt, part))
+    if is_dataclass(part) and not isinstance(part, type):
+        return replace(part, **{name: _respelt(value) for name, value in vars(part).items()})
+    return part

@@ -2,9 +2,15 @@
 
 import math
 import re
+import sys
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
+
+_IN_ASCII = {
+    **{"²": "^2", "≤": "<=", "≥": ">=", "≠": "!=", "≈": "~", "±": "+/-", "×": "x", "∞": "inf"},
+    **{"−": "-", "–": "-", "—": "-", "…": "...", "→": "->", "’": "'", "√": "sqrt"},
+}
 
 
 def printable(value: object) -> str:
@@ -16,6 +22,23 @@ def printable(value: object) -> str:
         char if char.isprintable() or unicodedata.category(char) == "Zs" else ascii(char)[1:-1]
         for char in text
     )
+
+
+def for_output(text: str) -> str:
+    """Spell out the characters that standard output cannot take: "<=" for "≤", "beta" for "β"."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+
+    def spell(match: re.Match[str]) -> str:
+        char = match[0]
+        if char.encode(encoding, "ignore"):
+            return char
+        name = unicodedata.name(char, "")
+        if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", name):
+            letter = greek[2].replace("LAMDA", "LAMBDA")
+            return letter.lower() if greek[1] == "SMALL" else letter.title()
+        return _IN_ASCII.get(char) or ascii(char)[1:-1]
+
+    return text if text.isascii() else re.sub(r"[^\0-\x7f]", spell, text)
 
 
 def _char_width(char: str) -> int:

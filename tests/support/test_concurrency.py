@@ -1,5 +1,6 @@
 import _thread
 import multiprocessing
+import signal
 import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -70,9 +71,18 @@ def test_an_error_in_any_thread_reaches_the_caller_and_ends_the_work(failing):
     assert len(done) < 4999
 
 
-def test_an_interrupt_ends_the_sorting(monkeypatch):
+@pytest.fixture
+def interruptible():
+    """A shell starts its background jobs with SIGINT ignored, and Python leaves it so."""
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("only the main thread can be interrupted")
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
+def test_an_interrupt_ends_the_sorting(monkeypatch):
     monkeypatch.setattr(ranks, "available_threads", lambda: 2)
     block, reads = np.random.default_rng(0).random((40, 1000)), []
 
