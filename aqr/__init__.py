@@ -4,7 +4,7 @@ import importlib as _importlib
 
 from aqr import _old_names, datasets, simulate
 from aqr._errors import AqrError, AqrWarning, DataError, FormulaError
-from aqr._io import read_data
+from aqr._io import read_data, read_study
 from aqr._methods.aqfs.function import aqfs
 from aqr._methods.aqfs.result import AQFSResult
 from aqr._methods.aqreg.function import aqreg
@@ -45,6 +45,7 @@ __all__ = [
     "qscad",
     "qsis",
     "read_data",
+    "read_study",
     "resample",
     "simulate",
 ]

@@ -1,16 +1,19 @@
-"""The command line: ``python -m aqr DATA "FORMULA" --tau 0.3``."""
+"""The command line: ``python -m aqr DATA [ASSAY ...] "FORMULA" --tau 0.3``."""
 
 import argparse
 import io
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
 import aqr
 from aqr._methods.aqfs.registry import SELECTORS
 from aqr.datasets import _BUNDLED
+
+_READING_OPTIONS = ("sep", "decimal", "encoding", "sheet", "header")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -22,6 +25,7 @@ def _parser() -> argparse.ArgumentParser:
     selectors = [name or "none" for name in SELECTORS]
     add = parser.add_argument
     add("data", metavar="DATA", help=f"a file, or a bundled data set: {', '.join(_BUNDLED)}")
+    add("assays", nargs="*", metavar="ASSAY", help="tables to join to DATA by their sample ids")
     add("formula", metavar="FORMULA", help='such as "y ~ ."')
     add("--tau", type=float, nargs="+", default=[0.5], help="one or more quantile levels (0.5)")
     add("--select", choices=selectors, default="qbic3", help="how to choose the model (qbic3)")
@@ -34,17 +38,33 @@ def _parser() -> argparse.ArgumentParser:
     add("--plots", type=Path, metavar="DIR", help="save path.png and effects.png here")
     add("--version", action="version", version=f"aqr {aqr.__version__}")
     add = parser.add_argument_group("reading a file").add_argument
+    add("--on", nargs="+", metavar="COLUMN", help="the column of sample ids, with ASSAY files")
     add("--transpose", action="store_true", help="the file has a row for each variable")
     add("--sep", help="the character between cells")
     add("--decimal", help="the decimal mark: . or ,")
     add("--encoding", help="such as cp1252")
-    add("--sheet", help="the name of a workbook's sheet")
+    add("--sheet", help="the name of a workbook's sheet, or of a table in an R file")
     add("--header", action=argparse.BooleanOptionalAction, help="the first row holds the names")
     add("--skip", type=int, default=0, metavar="N", help="ignore the first N lines")
     return parser
 
 
 def _load(arguments: argparse.Namespace) -> Any:
+    if not arguments.assays:
+        if arguments.on:
+            raise aqr.AqrError("--on names the ids by which ASSAY files are joined. Give one.")
+        return _load_one(arguments)
+    has_options = (
+        arguments.transpose
+        or arguments.skip
+        or any(getattr(arguments, name) is not None for name in _READING_OPTIONS)
+    )
+    sheet = _load_one(arguments) if has_options else arguments.data
+    with redirect_stdout(sys.stderr):
+        return aqr.read_study(sheet, *arguments.assays, on=arguments.on)
+
+
+def _load_one(arguments: argparse.Namespace) -> Any:
     if not Path(arguments.data).is_file():
         if arguments.data in _BUNDLED:
             return _BUNDLED[arguments.data]()
@@ -53,7 +73,7 @@ def _load(arguments: argparse.Namespace) -> Any:
                 f"{arguments.data!r} is neither a file nor a bundled data set "
                 f"({', '.join(_BUNDLED)})."
             )
-    options = ("transpose", "sep", "decimal", "encoding", "sheet", "header", "skip")
+    options = ("transpose", "skip", *_READING_OPTIONS)
     return aqr.read_data(arguments.data, **{name: getattr(arguments, name) for name in options})
 
 
@@ -88,7 +108,7 @@ def _analyse(arguments: argparse.Namespace) -> str:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
+    arguments = _parser().parse_intermixed_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a narrow code page must not lose the summary
     status, already_said = 0, ""

@@ -1,4 +1,4 @@
-"""Time and memory of aqr.read_data on wide simulated files, beside plain pandas.read_csv.
+"""Time and memory of aqr.read_data on simulated files, beside plain pandas.read_csv.
 
 Run: python benchmarks/reading.py
 """
@@ -24,6 +24,13 @@ STYLES = {
     "17 digits, R's row names, 1% NA": ("{!r}", {"from_r": True}),
     "semicolons, decimal commas": ("{:.6f}", {"sep": ";", "decimal": ","}),
 }
+TALL_ROWS, TALL_WIDTH = 1_000_000, 20
+TALL_STYLES = {
+    "3 decimals": {"float_format": "%.3f"},
+    "17 digits": {},
+    "6 decimals, ids, text, 1% NA": {"float_format": "%.6f"},
+    "semicolons, decimal commas": {"float_format": "%.6f", "sep": ";", "decimal": ","},
+}
 
 
 def write(
@@ -37,6 +44,19 @@ def write(
         file.write('"",' * from_r + sep.join(names) + "\n")
         for i in range(ROWS):
             file.write(f'"s{i}",' * from_r + sep.join(rng.choice(cells, width)) + "\n")
+
+
+def write_tall(path: Path, style: str) -> None:
+    """Write a block of distinct rows over and over, which costs a reader no less."""
+    rng = np.random.default_rng(0)
+    block = pd.DataFrame(rng.normal(8, 2, (TALL_ROWS // 50, TALL_WIDTH))).add_prefix("x")
+    if "text" in style:
+        block = block.mask(rng.random(block.shape) < 0.01)
+        block["x0"], block["x1"] = "ID", rng.choice(["north", "south"], len(block))
+    header, *lines = block.to_csv(index=False, na_rep="NA", **TALL_STYLES[style]).splitlines(True)
+    with path.open("w") as file:
+        file.write(header)
+        file.writelines(line.replace("ID", f"s{i}") for i, line in enumerate(lines * 50))
 
 
 def seconds(read: Callable[[], object], repeats: int) -> float:
@@ -58,14 +78,25 @@ def peak_megabytes(read: Callable[[], object]) -> float:
 
 
 def compare_with_pandas(path: Path, repeats: int) -> None:
-    print(f"{ROWS} x {WIDTH:,}, simulated; the target is a ratio of at most 1.5")
+    print(f"{ROWS} x {WIDTH:,}, simulated")
     print(f"{'file':34}{'aqr, s':>8}{'pandas, s':>11}{'ratio':>7}")
     for name, (number, style) in STYLES.items():
         write(path, WIDTH, number, **style)
-        dialect = {key: style[key] for key in ("sep", "decimal") if key in style}
-        ours = seconds(partial(read_data, path), repeats)
-        theirs = seconds(partial(pd.read_csv, path, **dialect), repeats)
-        print(f"{name:34}{ours:8.2f}{theirs:11.2f}{ours / theirs:7.2f}")
+        time_both(path, name, style, repeats)
+
+
+def compare_tall(path: Path, repeats: int) -> None:
+    print(f"\n{TALL_ROWS:,} x {TALL_WIDTH}, simulated")
+    for name, style in TALL_STYLES.items():
+        write_tall(path, name)
+        time_both(path, name, style, repeats)
+
+
+def time_both(path: Path, name: str, style: dict, repeats: int) -> None:
+    dialect = {key: style[key] for key in ("sep", "decimal") if key in style}
+    ours = seconds(partial(read_data, path), repeats)
+    theirs = seconds(partial(pd.read_csv, path, **dialect), repeats)
+    print(f"{name:34}{ours:8.2f}{theirs:11.2f}{ours / theirs:7.2f}")
 
 
 def show_growth(path: Path, repeats: int) -> None:
@@ -84,7 +115,9 @@ def show_growth(path: Path, repeats: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
-    repeats = parser.parse_args().repeats
+    parser.add_argument("--only", choices=["wide", "tall", "growth"])
+    arguments = parser.parse_args()
+    parts = {"wide": compare_with_pandas, "tall": compare_tall, "growth": show_growth}
     with tempfile.TemporaryDirectory() as folder:
-        compare_with_pandas(Path(folder, "wide.csv"), repeats)
-        show_growth(Path(folder, "wide.csv"), repeats)
+        for part in [arguments.only] if arguments.only else parts:
+            parts[part](Path(folder, "table.csv"), arguments.repeats)

@@ -14,13 +14,13 @@ from aqr._support.arrays import Bools, Floats, Ints
 from aqr._support.limits import MAX_LEVELS
 from aqr._support.words import counted, listing
 from aqr._table import scan
-from aqr._table.cells import is_date, is_date_text, refuse_infinite
+from aqr._table.cells import is_date, is_date_text, refuse_infinite, respellings
 from aqr._table.names import plain
 from aqr._table.source import Source
 
 _ID_NAME = re.compile(
-    r"(?i:(?:.*[ _.\-])?id|id[ _.\-].*|unnamed: 0|index|row|rownames|row[ _.]?(?:names|number))"
-    r"|.*[a-z]I[dD]"
+    r"(?i:(?:.*[ _.\-])?id|id[ _.\-].*|#?[fi]id|unnamed: 0|index|row|rownames"
+    r"|row[ _.]?(?:names|number))|.*[a-z]I[dD]"
 )
 _EDGE = 100  # a table of counts or genotypes has its ID among its first or last columns
 _FEW_ROWS = 10
@@ -65,10 +65,24 @@ class Cleaner:
         gappy = gappy[self._flags[gappy] & scan.GAPS > 0]
         if len(gappy):
             self._handle_gaps(gappy)
+        self._record["respelt_levels"] = self._respelt_levels()
 
     def leave_out(self, candidate: int, reason: str) -> None:
         self.usable[candidate] = False
         self._left_out.setdefault(reason, []).append(self.expansion.recipes[candidate].name)
+
+    def _respelt_levels(self) -> dict[Hashable, list[str]]:
+        """Find the factors, entered as they are, that seem to spell one level in two ways."""
+        source, recipes = self.source, [*self.kept, *self.expansion.recipes.values()]
+        plainly = {*self.expansion.columns[self.usable].tolist()}
+        plainly |= {source.position(p.columns[0]) for r in recipes for p in r.parts if not p.code}
+        in_use = self._in_use()
+        found = {
+            source.names[position]: respellings(pd.unique(source.column(position, self.rows)))
+            for position in in_use[~source.store.holds(in_use)].tolist()
+            if position in plainly
+        }
+        return {name: levels for name, levels in found.items() if levels}
 
     def _drop_missing_responses(self) -> None:
         response = self.expansion.response
@@ -172,7 +186,8 @@ class Cleaner:
         n_complete = int(np.count_nonzero(gaps == 0))
         if n_complete < max(_MIN_ROWS, min(_FEW_ROWS, len(gaps) / 2)):
             raise DataError(
-                f"Only {n_complete:,} of {len(gaps):,} rows are complete, because of "
+                f"{self._earlier_losses()}Only {n_complete:,} of {len(gaps):,} rows are complete, "
+                "because of "
                 f"{counted(int(gaps.sum()), 'missing value')} in {counted(len(names), 'column')} "
                 f'({listing(names)}). Use missing="columns" to leave out the candidates that have '
                 'gaps, or missing="median" to fill them.'
@@ -181,6 +196,9 @@ class Cleaner:
         self._record["incomplete_columns"] = names
         self._scan()
         self._leave_out_columns(self._flags & scan.CONSTANT > 0, "constant", bare_only=True)
+
+    def _earlier_losses(self) -> str:
+        return "".join(f"{line} " for line in self.notes().row_lines())
 
     def _gap_error(self, positions: Ints) -> DataError:
         gaps = self._gaps_by_row(positions)
@@ -212,7 +230,8 @@ class Cleaner:
     def _require_rows(self, subject: str) -> None:
         if self.n_rows < _MIN_ROWS:
             raise DataError(
-                f"{subject} {counted(self.n_rows, 'row')}, and a fit needs at least {_MIN_ROWS}."
+                f"{subject} {counted(self.n_rows, 'row')}, and a fit needs at least {_MIN_ROWS}. "
+                f"{self._earlier_losses()}".strip()
             )
 
     def _positions(self, recipes: Iterable[Recipe]) -> Ints:

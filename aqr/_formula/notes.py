@@ -27,6 +27,7 @@ class Notes:
     filled_columns: list[Hashable] = field(default_factory=list)
     left_out: dict[str, list[Hashable]] = field(default_factory=dict)  # names, by reason
     numbers_from_text: list[Hashable] = field(default_factory=list)
+    respelt_levels: dict[Hashable, list[str]] = field(default_factory=dict)  # by column
 
     def lines(self) -> list[str]:
         """Return a plain sentence for each thing that was done."""
@@ -38,7 +39,7 @@ class Notes:
             )
         if self.numbers_from_text:
             lines.append(f"Read text as numbers in {listing(self.numbers_from_text)}.")
-        return lines + self.column_lines()
+        return lines + self.column_lines() + self.level_lines()
 
     def row_lines(self) -> list[str]:
         dropped = {
@@ -56,4 +57,14 @@ class Notes:
         return [
             f"Left out {counted(len(names), 'column')} {_REASONS[reason]}: {listing(names)}."
             for reason, names in self.left_out.items()
+        ]
+
+    def level_lines(self) -> list[str]:
+        if not self.respelt_levels:
+            return []
+        (name, levels), *others = self.respelt_levels.items()
+        likewise = f" (likewise {listing([other for other, _ in others])})" if others else ""
+        return [
+            f"In {name!r}{likewise}, {listing(levels)} differ only in case or blanks, and count as "
+            "separate levels. If they mean the same, spell them alike."
         ]

@@ -201,8 +201,10 @@ def _refuse_identifier(term: LearntTerm) -> None:
 
 
 def _warn_of_losses(notes: Notes) -> None:
-    lines = notes.column_lines()
-    if notes.incomplete_rows > _NOTABLE_LOSS * notes.rows_given:
-        lines += [notes.row_lines()[-1], 'missing="median" would keep those rows.']
+    lines = notes.column_lines() + notes.level_lines()
+    if notes.incomplete_rows + notes.no_response_rows > _NOTABLE_LOSS * notes.rows_given:
+        lines += notes.row_lines()
+        if notes.incomplete_rows:
+            lines.append('missing="median" would keep the rows that lack only a predictor.')
     if lines:
         warn(" ".join(lines))

@@ -1,26 +1,62 @@
 """A table of text becomes a DataFrame, with a type for each variable."""
 
 import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from aqr._errors import DataError, warn
-from aqr._io.numerals import MISSING_TEXT, Numbers, parse_numbers
-from aqr._io.rows import TextTable, pick, require_distinct, tidy
+from aqr._io.codes import apply_plink_codes, warn_of_codes
+from aqr._io.names import row_labels, tallies, usable_names
+from aqr._io.numerals import MISSING_TEXT, Numbers, are_measurements, parse_numbers
+from aqr._io.rows import TextTable, pick, tidy
 from aqr._support.words import listing, quote
 
-_COMMA_IN_NUMBER = re.compile(r",(?<=\d,)\d")
+COMMA_IN_NUMBER = re.compile(r",(?<=\d,)\d")
 _TRUTH = {"true": True, "false": False}
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _LARGEST_EXACT_INTEGER = 2.0**53
 
 
-class _Grid:
+class Grid(ABC):
     """A table's cells by variable and observation, whichever way round the file has them."""
 
+    names: list[str]
+    n_observations: int
+
+    @abstractmethod
+    def numbers(self, decimal: str) -> Numbers: ...
+
+    @abstractmethod
+    def cells(self, variables: NDArray[np.intp]) -> NDArray[np.object_]:
+        """Return the text of some variables, a row for each."""
+
+    @abstractmethod
+    def has_comma_in_number(self) -> bool: ...
+
+    @abstractmethod
+    def locate(self, variable: int, observation: int) -> tuple[str, int]:
+        """Return a cell's text and its line."""
+
+    def labels(self) -> tuple[pd.Index, int]:
+        """Return the observations' labels, and how many of the first variables these take up."""
+        if self.names[0]:
+            return pd.RangeIndex(self.n_observations), 0
+        return row_labels(tidy(self.cells(np.array([0]))[0])), 1
+
+    def describe(self, variable: int, marked: NDArray[np.bool_]) -> str:
+        """Say where a variable's first marked cell is, and what it holds."""
+        cell, line = self.locate(variable, int(marked.argmax()))
+        return f"{quote(cell)} (line {line}, in {quote(self.names[variable])})"
+
+
+class _TextGrid(Grid):
     def __init__(self, table: TextTable, transpose: bool) -> None:
+        self.header = table.names
+        self.n_observations = len(table.names) - 1 if transpose else len(table.rows)
         self.rows, self.width, self.transpose = table.rows, len(table.names), transpose
         self.texts = [row.text for row in table.rows]
         self.names = tidy(row.first(1)[0] for row in self.rows) if transpose else table.names
@@ -32,65 +68,74 @@ class _Grid:
         return Numbers(values.T, is_word.T)
 
     def cells(self, variables: NDArray[np.intp]) -> NDArray[np.object_]:
-        """Return the text of some variables, a row for each."""
         if self.transpose:
             return pick([self.rows[v] for v in variables], range(1, self.width))
         return pick(self.rows, variables.tolist()).T
 
-    def describe(self, variable: int, marked: NDArray[np.bool_]) -> str:
-        """Say where a variable's first marked cell is, and what it holds."""
-        at = int(marked.argmax())
-        row, column = (variable, at + 1) if self.transpose else (at, variable)
-        cell = self.rows[row].first(column + 1)[column]
-        return f"{quote(cell)} (line {self.rows[row].line}, in {quote(self.names[variable])})"
+    def has_comma_in_number(self) -> bool:
+        return any(map(COMMA_IN_NUMBER.search, self.texts))
+
+    def locate(self, variable: int, observation: int) -> tuple[str, int]:
+        row, column = (variable, observation + 1) if self.transpose else (observation, variable)
+        return self.rows[row].first(column + 1)[column], self.rows[row].line
+
+    def labels(self) -> tuple[pd.Index, int]:
+        if not self.transpose:
+            return super().labels()
+        samples = row_labels(self.header[1:])
+        if repeated := samples[samples.duplicated()].unique().tolist():
+            warn(f"More than one sample is called {listing(repeated)}. Each has a row of its own.")
+        return samples, 0
 
 
 def build_frame(
     table: TextTable, *, transpose: bool, decimal: str | None, sep: str | None = None
 ) -> pd.DataFrame:
+    return type_variables(_TextGrid(table, transpose), decimal, sep)
+
+
+def type_variables(grid: Grid, decimal: str | None, sep: str | None) -> pd.DataFrame:
     """Type the variables. `sep`, the file's separator, is a clue to its decimal mark."""
-    grid = _Grid(table, transpose)
-    variables = np.arange(len(grid.names))
-    if transpose:
-        index = pd.Index(table.names[1:])
-    elif grid.names[0]:
-        index = pd.RangeIndex(len(table.rows))
-    else:
-        index, variables = pd.Index(tidy(grid.cells(variables[:1])[0])), variables[1:]
-    names = [grid.names[v] for v in variables.tolist()]
-    if "" in names:
-        line = table.rows[names.index("")].line
-        raise DataError(f"Line {line} has values but no name. Name it, or pass skip=[{line}].")
-    require_distinct(names)
+    index, first = grid.labels()
+    variables = np.delete(np.arange(first, len(grid.names)), tallies(grid.names[first:]))
+    names = usable_names([grid.names[v] for v in variables.tolist()])
 
     numbers = grid.numbers(decimal) if decimal else _infer_decimal(grid, variables, sep)
     is_text = numbers.rows_with_words()
     _warn_of_stray_words(grid, numbers, variables[is_text[variables]])
+    apply_plink_codes(grid.names, numbers.values)
     is_text[_long_identifiers(grid, numbers.values)] = True
     numeric, textual = variables[~is_text[variables]], variables[is_text[variables]]
 
-    frame = pd.DataFrame(numbers.values[numeric].T, columns=numeric, copy=False)
+    values = numbers.values if len(numeric) == len(grid.names) else numbers.values[numeric]
+    warn_of_codes([grid.names[v] for v in numeric.tolist()], values)
+    frame = pd.DataFrame(values.T, columns=numeric, copy=False)
     if len(textual):
         frame = pd.concat([frame, _text_frame(grid.cells(textual), textual)], axis=1)
     if not frame.columns.is_monotonic_increasing:
         frame = frame[variables]
-    frame.columns, frame.index = pd.Index(names), _without_row_numbers(index)
+    frame.columns, frame.index = pd.Index(names), index
     return frame
 
 
-def _infer_decimal(grid: _Grid, variables: NDArray[np.intp], sep: str | None) -> Numbers:
+def _infer_decimal(grid: Grid, variables: NDArray[np.intp], sep: str | None) -> Numbers:
     """Read with both marks. Variables that are numeric with only one of them decide."""
     point = grid.numbers(".")
-    if sep != ";" and not any(map(_COMMA_IN_NUMBER.search, grid.texts)):
+    if sep != ";" and not grid.has_comma_in_number():
         return point
     comma = grid.numbers(",")
     by_point, by_comma = (~n.rows_with_words()[variables] for n in (point, comma))
-    differs = (point.values != comma.values) & ~(np.isnan(point.values) & np.isnan(comma.values))
+
+    def differs(variable: int) -> NDArray[np.bool_]:
+        a, b = point.values[variable], comma.values[variable]
+        return np.asarray((a != b) & ~(np.isnan(a) & np.isnan(b)))
+
     need_point, need_comma = variables[by_point & ~by_comma], variables[by_comma & ~by_point]
-    doubtful = variables[by_point & by_comma & differs.any(axis=1)[variables]]
+    either = variables[by_point & by_comma]
+    doubtful = either[np.array([differs(v).any() for v in either], bool)]
 
     def example(among: NDArray[np.intp]) -> str:
-        return grid.describe(among[0], differs[among[0]])
+        return grid.describe(among[0], differs(among[0]))
 
     if len(need_point) and len(need_comma):
         raise DataError(
@@ -120,9 +165,14 @@ def _infer_decimal(grid: _Grid, variables: NDArray[np.intp], sep: str | None) ->
     return min(point, comma, key=lambda numbers: int(numbers.is_word.sum()))
 
 
-def _warn_of_stray_words(grid: _Grid, numbers: Numbers, textual: NDArray[np.intp]) -> None:
+def _warn_of_stray_words(grid: Grid, numbers: Numbers, textual: NDArray[np.intp]) -> None:
     counts = (~np.isnan(numbers.values[textual])).sum(axis=1)
-    spoilt = textual[counts >= numbers.is_word[textual].sum(axis=1)]
+    is_spoilt = counts >= numbers.is_word[textual].sum(axis=1)
+    mostly_words = np.flatnonzero(~is_spoilt & (counts > 1))
+    for i, cells in zip(mostly_words, grid.cells(textual[mostly_words]), strict=True):
+        values, words = numbers.values[textual[i]], cells[numbers.is_word[textual[i]]]
+        is_spoilt[i] = are_measurements(set(values[~np.isnan(values)]), counts[i], len(set(words)))
+    spoilt = textual[is_spoilt]
     if len(spoilt):
         warn(
             f"{grid.describe(spoilt[0], numbers.is_word[spoilt[0]])} is not a number. Columns of "
@@ -131,9 +181,10 @@ def _warn_of_stray_words(grid: _Grid, numbers: Numbers, textual: NDArray[np.intp
         )
 
 
-def _long_identifiers(grid: _Grid, values: NDArray[np.float64]) -> list[int]:
+def _long_identifiers(grid: Grid, values: NDArray[np.float64]) -> list[int]:
     """Find variables of whole numbers that float64 would round, such as 18-digit barcodes."""
-    large = np.flatnonzero((values >= _LARGEST_EXACT_INTEGER).all(axis=1))
+    large = np.flatnonzero(values[:, 0] >= _LARGEST_EXACT_INTEGER)
+    large = large[(values[large] >= _LARGEST_EXACT_INTEGER).all(axis=1)]
     return [
         int(variable)
         for variable, cells in zip(large, grid.cells(large), strict=True)
@@ -149,26 +200,23 @@ def _text_frame(cells: NDArray[np.object_], labels: NDArray[np.intp]) -> pd.Data
     text = np.where(missing, np.nan, np.array(words, dtype=object))[codes]
     frame = pd.DataFrame(text.T, columns=labels)
 
-    def variables_where(matches: list[bool]) -> NDArray[np.intp]:
-        return np.flatnonzero((missing | np.array(matches))[codes].all(axis=1))
+    def variables_where(matches: Callable[[str], object]) -> NDArray[np.intp]:
+        firsts = codes[np.arange(len(codes)), missing[codes].argmin(axis=1)]
+        likely = np.flatnonzero([missing[k] or bool(matches(words[k])) for k in firsts])
+        fits = missing.copy()
+        for k in pd.unique(codes[likely].ravel()).tolist():
+            fits[k] |= bool(matches(words[k]))
+        return likely[fits[codes[likely]].all(axis=1)]
 
     typed = {}
-    for i in variables_where([word.lower() in _TRUTH for word in words]):
-        truths = pd.array([_TRUTH.get(words[code].lower()) for code in codes[i]], dtype="boolean")
+    for i in variables_where(lambda word: word.lower() in _TRUTH):
+        places, spellings = pd.factorize(codes[i])
+        truths = pd.array([_TRUTH.get(words[k].lower()) for k in spellings], "boolean")[places]
         typed[labels[i]] = truths if truths.isna().any() else truths.to_numpy(bool)
-    for i in variables_where([_ISO_DATE.fullmatch(word) is not None for word in words]):
+    for i in variables_where(_ISO_DATE.fullmatch):
         dates = pd.to_datetime(text[i], format="ISO8601", errors="coerce")
         if dates.isna().sum() == missing[codes[i]].sum():
             typed[labels[i]] = dates
     if typed:
         return pd.concat([frame.drop(columns=list(typed)), pd.DataFrame(typed)], axis=1)
     return frame
-
-
-def _without_row_numbers(index: pd.Index) -> pd.Index:
-    """Drop row names that only count the rows, as R and pandas write by default."""
-    if index[0] in ("0", "1"):
-        start = int(index[0])
-        if index.tolist() == [str(start + i) for i in range(len(index))]:
-            return pd.RangeIndex(len(index))
-    return index

@@ -18,7 +18,15 @@ _EXCEL_HINT = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"\s*-?\d+(,\d+)?\s*")
 
 
-def split_lines(lines: list[str], sep: str | None, skip: Container[int]) -> tuple[list[Row], str]:
+def split_text(
+    lines: list[str], sep: str | None, skip: Container[int]
+) -> tuple[list[Row], str, bool]:
+    """Return the rows, the separator, and whether that is a comma and no cell is quoted."""
+    rows, sep = _split_lines(lines, sep, skip)
+    return rows, sep, sep == "," and not any('"' in line for line in lines)
+
+
+def _split_lines(lines: list[str], sep: str | None, skip: Container[int]) -> tuple[list[Row], str]:
     """Return the rows, and the separator that was given, declared or detected."""
     if hint := _EXCEL_HINT.fullmatch(lines[0]):
         sep, lines = sep or hint[1], ["", *lines[1:]]

@@ -10,7 +10,8 @@ import pandas as pd
 
 from aqr._errors import DataError
 from aqr._io.columns import build_frame
-from aqr._io.rows import GAP, Row, TextTable, require_distinct, tidy
+from aqr._io.names import usable_names
+from aqr._io.rows import GAP, Row, TextTable, tidy
 from aqr._io.source import assume_windows_text
 from aqr._support.words import quote
 
@@ -37,8 +38,8 @@ def read_series_matrix(lines: list[str]) -> pd.DataFrame:
     if not characteristics.rows:
         return probes
     typed = build_frame(characteristics, transpose=True, decimal=".").set_axis(probes.index)
-    require_distinct([*typed.columns.tolist(), *probes.columns.tolist()])
-    return pd.concat([typed, probes], axis=1).copy()  # A copy joins the numeric blocks.
+    frame = pd.concat([typed, probes], axis=1).copy()  # A copy joins the numeric blocks.
+    return frame if frame.columns.is_unique else frame.set_axis(usable_names(list(frame)), axis=1)
 
 
 def parse_series_matrix(lines: list[str]) -> SeriesMatrix:
@@ -87,7 +88,8 @@ def _probe_table(lines: list[str], begin: int) -> TextTable:
             "series' page at GEO: read one of those with transpose=True."
         )
     names = tidy(rows[0].text.split(GAP))
-    require_distinct(names)
+    if len(set(names)) < len(names):
+        raise DataError("Its table lists a sample more than once. Download the file again.")
     for row in rows[1:]:
         if row.width != len(names):
             raise DataError(

@@ -2,17 +2,16 @@
 
 import re
 from collections import Counter
-from itertools import pairwise
-
-import numpy as np
+from itertools import islice, pairwise
 
 from aqr._errors import DataError, warn
-from aqr._io.numerals import is_numeral, is_word, parse_numbers
+from aqr._io.annotation import without_annotation
+from aqr._io.numerals import is_numeral, is_word
 from aqr._io.rows import GAP, Row, TextTable, is_blank, pick, tidy
-from aqr._support.words import listing, quote
+from aqr._support.words import quote
 
 _CORNER = 60  # The layout is judged from this many rows and columns at the top left.
-_ANNOTATION_ROWS = 200
+_GCT_VERSION = re.compile(r"#1\.[23]")
 _ADJACENT_DIGITS = re.compile(rf"(?:^|{GAP})-?\d+{GAP}\d")
 _SUMMARY_LABEL = re.compile(r"(?i)((grand )?totals?|sum|mean|average):?")
 
@@ -24,17 +23,7 @@ def find_table(
 
     `bare_commas` says that the file parts its cells with commas, and quotes none.
     """
-    rows = [row for row in rows if not is_blank(row.text)]
-    if not rows:
-        raise DataError("It is empty. Save or export the table again.")
-    if header is False:
-        head, body = Row(rows[0].line, GAP.join(f"V{j + 1}" for j in range(rows[0].width))), rows
-    else:
-        head, *body = rows if header else rows[_count_title_rows(rows) :]
-    if not body:
-        raise DataError(
-            f"It has a header on line {head.line}, but no rows of data. Export the table again."
-        )
+    head, body, declared = _header_and_body(rows, header)
     aligned = _align(head, body)
     table = _without_empty_columns(aligned)
     if header is None:
@@ -44,16 +33,93 @@ def find_table(
         if not transpose:  # There, a row of text is a variable like any other.
             _refuse_second_header(table, head.line)
             _refuse_summary_row(table)
-    _require_column_names(table, head.line)
-    return _without_annotation(table) if transpose else table
+    if transpose:
+        _require_column_names(table, head.line, may_name=False)
+        _warn_of_summary_variable(table)
+        return without_annotation(table, declared)
+    if not header:
+        _require_column_names(table, head.line, may_name=True)
+    return table
+
+
+def find_unchecked_table(rows: list[Row]) -> TextTable:
+    """Part the header from the data, for a caller that knows which rows or columns it wants."""
+    head, body, _ = _header_and_body(rows, None)
+    return _without_empty_columns(_align(head, body))
+
+
+def _header_and_body(rows: list[Row], header: bool | None) -> tuple[Row, list[Row], int]:
+    """Also return how many columns, after the first, the file declares to be annotation."""
+    rows = [row for row in rows if not is_blank(row.text)]
+    if not rows:
+        raise DataError("It is empty. Save or export the table again.")
+    declared = 0
+    if header is not False and len(rows) > 2 and _GCT_VERSION.fullmatch(rows[0].first(1)[0]):
+        sizes = [cell for cell in rows[1].first(5) if cell]
+        if all(map(str.isdecimal, sizes)):
+            rows, declared = rows[2:], int(sizes[2]) if len(sizes) > 2 else 1
+    if header is False:
+        head, body = Row(rows[0].line, GAP.join(f"V{j + 1}" for j in range(rows[0].width))), rows
+    elif header:
+        head, *body = rows
+    else:
+        head, *body = rows[_count_title_rows(rows) :]
+        body = _without_comments(head, body)
+    if not body:
+        raise DataError(
+            f"It has a header on line {head.line}, but no rows of data. Export the table again."
+        )
+    return head, body, declared
+
+
+def _starts_with_hash(row: Row) -> bool:
+    return row.text[0] == "#" and is_word(row.first(1)[0])  # #N/A is a value.
+
+
+def _count_comments(rows: list[Row], width: int) -> int:
+    """Count the lines at the top that start with #, except one that is the header."""
+    count = next((i for i, row in enumerate(rows) if not _starts_with_hash(row)), len(rows))
+    wide = [i for i in range(count) if rows[i].width == width]
+    if not wide:
+        return min(count, len(rows) - 1)
+    below = rows[count : count + _CORNER]
+    if len(below) < 2 or _holds_data(below):
+        return wide[0]
+    first, *rest = (row.first(_CORNER) for row in below)
+    if any(j < len(first) and is_word(first[j]) for j in _numeric_columns(rest)):
+        return count
+    # No numbers show where the data start. A column's name seldom recurs below it.
+    recurs = any(cell in column for cell, *column in zip(first, *rest, strict=False) if cell)
+    return count if len(wide) > 1 and not recurs else wide[0]
+
+
+def _without_comments(head: Row, body: list[Row]) -> list[Row]:
+    """Drop the lines that start with # and cannot be data, as a row labelled #12 can."""
+    marked = [row for row in body if _starts_with_hash(row)]
+    if not marked or head.width == 1 or len(marked) == len(body):
+        return body
+    others = islice((row for row in body if not _starts_with_hash(row)), _CORNER)
+    numeric = _numeric_columns([row.first(_CORNER) for row in others])
+
+    def is_comment(row: Row) -> bool:
+        cells = row.first(_CORNER)
+        if not any(cells[1:]):
+            return row.width < head.width or cells[0].startswith(("# ", "##"))
+        above_numbers = [cells[j] for j in numeric if j < len(cells)]
+        if row.width != head.width and cells[0].partition(" ")[0] in ("#", "##"):
+            return True
+        return any(map(is_word, above_numbers)) and not any(map(is_numeral, above_numbers))
+
+    comments = set(filter(is_comment, marked))
+    return [row for row in body if row not in comments]
 
 
 def _count_title_rows(rows: list[Row]) -> int:
     """Count the comments, and the rows far emptier than the table, that stand above it."""
-    width = Counter(row.width for row in reversed(rows[-_CORNER:])).most_common(1)[0][0]
-    start = 0
-    while start < len(rows) - 1 and rows[start].text[0] == "#" and rows[start].width != width:
-        start += 1
+    last = rows[-_CORNER:]
+    last = [row for row in last if not _starts_with_hash(row)] or last
+    width = Counter(row.width for row in reversed(last)).most_common(1)[0][0]
+    start = _count_comments(rows, width)
     top = rows[start : start + _CORNER]
     filled = [sum(map(bool, row.first(_CORNER))) for row in top]
     full = max((n for n, row in zip(filled, top, strict=True) if row.width <= width), default=0)
@@ -122,35 +188,20 @@ def _without_empty_columns(table: TextTable) -> TextTable:
     return table.without({j for j, cells in columns if is_blank("".join(cells))})
 
 
-def _without_annotation(table: TextTable) -> TextTable:
-    """In a matrix with genes in rows, drop the columns that describe genes and are not samples."""
-    texts = [row.text for row in table.rows[:: max(len(table.rows) // _ANNOTATION_ROWS, 1)]]
-    point, comma = (parse_numbers(texts, len(table.names), decimal) for decimal in ".,")
-    words = (point.is_word & comma.is_word)[:, 1:]
-    numbers = ~(np.isnan(point.values) & np.isnan(comma.values))[:, 1:]
-    # Only numeric variables can show it: a column with words where most columns have numbers.
-    numeric = numbers.sum(axis=1) >= words.sum(axis=1)
-    is_annotation = words[numeric].sum(axis=0) > np.maximum(numbers[numeric].sum(axis=0), 1)
-    if is_annotation.all():
-        raise DataError("With transpose=True it needs a column of names, and then the samples.")
-    annotation = (np.flatnonzero(is_annotation) + 1).tolist()
-    warn_of_annotation([table.names[j] for j in annotation])
-    return table.without(set(annotation))
-
-
-def warn_of_annotation(names: list[str]) -> None:
-    if names:
-        warn(f"These columns hold text and are not samples, so were left out: {listing(names)}.")
-
-
-def _require_column_names(table: TextTable, line: int) -> None:
-    """Allow only the first column, which then holds the row names, to go without a name."""
-    if "" in table.names[1:]:
+def _require_column_names(table: TextTable, line: int, may_name: bool) -> None:
+    """Refuse values without a name, save the row names and, if `may_name`, a few full columns."""
+    unnamed = [j for j, name in enumerate(table.names) if j and not name]
+    if may_name and 3 * len(unnamed) < len(table.names) - 1:
+        # A sparse one may be the overflow of cells that held the separator.
+        columns = pick(table.rows[:_CORNER], unnamed).T
+        if all(2 * sum(map(is_blank, cells)) < len(cells) for cells in columns):
+            return
+    if unnamed:
         before = table.names[table.names.index("", 1) - 1]
         place = f"column after {quote(before)}" if before else "second column"
         raise DataError(
             f"The {place} has values but no name. Name it on line {line}, or pass skip={line} if "
-            "the header is on a later line."
+            "the header is on a later line." + " header=True keeps it as it is." * may_name
         )
 
 
@@ -212,3 +263,12 @@ def _refuse_summary_row(table: TextTable) -> None:
                 f"Line {last.line} is labelled {quote(cell)}, and seems to sum up the rows above. "
                 f"Pass skip=[{last.line}] to leave it out, or header=True if it is data."
             )
+
+
+def _warn_of_summary_variable(table: TextTable) -> None:
+    last = table.rows[-1]
+    if len(table.rows) > 2 and _SUMMARY_LABEL.fullmatch(name := last.first(1)[0]):
+        warn(
+            f"Line {last.line} is labelled {quote(name)}, and was read as a variable. If it sums "
+            f"up the rows above, pass skip=[{last.line}]."
+        )

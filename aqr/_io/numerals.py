@@ -1,6 +1,7 @@
 """Cells become numbers, with a decimal point or a decimal comma."""
 
 import re
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,12 @@ MISSING_TEXT = frozenset(
 # Among numbers any case will do, and so will spellings that could be a level of a factor.
 _MISSING_NUMBER = frozenset(word.lower() for word in MISSING_TEXT) | {
     *("-", "--", "–", "—", "?", "..", "-nan", "n.a.", "\\n", "#na", "#nv"),
-    *("missing", "unknown", "not available", "not applicable"),
+    *("missing", "unknown", "not available", "not applicable", "not reported", "---", "'--"),
+    *("[not available]", "[not applicable]", "[not evaluated]", "[unknown]"),  # As TCGA writes.
 }
 
+_FEW_PLACEHOLDERS = 3
+_FEW_LEVELS = 6
 _BLOCK_CELLS = 1 << 16
 _SWAP_MARKS = str.maketrans(".,", ",.")
 _GROUP_MARKS = " '’\xa0\u2009\u202f"
@@ -43,6 +47,15 @@ def is_numeral(cell: str) -> bool:
 
 def is_word(cell: str) -> bool:
     return not is_numeral(cell) and cell.lower() not in _MISSING_NUMBER
+
+
+def are_measurements(distinct: Collection[object], count: int, placeholders: int) -> bool:
+    """Tell whether `count` numbers, among so many distinct words, are values and not levels."""
+    if placeholders > _FEW_PLACEHOLDERS or len(distinct) < 2:
+        return False
+    if any(re.search(r"[.,]\d*[1-9]", str(number)) for number in distinct):
+        return len(distinct) > _FEW_LEVELS or 2 * len(distinct) > count > 2
+    return len(distinct) > _FEW_LEVELS
 
 
 def parse_numbers(rows: list[str], width: int, decimal: str) -> Numbers:

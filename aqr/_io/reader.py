@@ -1,22 +1,54 @@
 """`read_data`: check the options, tell the format, and pass the file to its reader."""
 
+import codecs
 import os
 import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from numbers import Integral
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
 from aqr._errors import AqrError, DataError
 from aqr._io.columns import build_frame
-from aqr._io.delimited import split_lines
-from aqr._io.excel import read_sheet
+from aqr._io.delimited import split_text
 from aqr._io.geo import is_series_matrix, read_series_matrix
 from aqr._io.layout import find_table
-from aqr._io.parquet import read_parquet
+from aqr._io.programs.excel import is_workbook, read_sheet
+from aqr._io.programs.parquet import read_parquet
+from aqr._io.programs.r_data import is_r_data, read_r_data
+from aqr._io.programs.readstat import read_statistics_file, statistics_format
+from aqr._io.rows import Row
 from aqr._io.source import assume_windows_text, decode_lines, read_content
+from aqr._io.tall import read_tall
+from aqr._io.typed import finish_frame
+
+
+class Options(NamedTuple):
+    """What the caller says of a file. None leaves it to be told from the content."""
+
+    sep: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+    header: bool | None = None
+    skip: Collection[int] | None = None
+
+    def allow_only(self, kind: str, *allowed: str) -> None:
+        for name, value in self._asdict().items():
+            if value is not None and name not in allowed:
+                raise DataError(f"It is {kind}, to which {name}= does not apply. Leave that out.")
+
+
+class Cells(NamedTuple):
+    """The rows of a text file or a sheet, in which the table is yet to be found."""
+
+    rows: list[Row]
+    decimal: str | None
+    sep: str | None = None
+    bare_commas: bool = False
 
 
 def read_data(
@@ -30,7 +62,7 @@ def read_data(
     header: bool | None = None,
     skip: int | Collection[int] = 0,
 ) -> pd.DataFrame:
-    """Read a table from delimited text, an Excel workbook, Parquet or a GEO series matrix.
+    """Read a table from text, Excel, Parquet, Stata, SPSS, SAS, R or a GEO series matrix.
 
     The format, compression and layout are told from the file's content. Where the content leaves
     doubt, an error names the option that settles it, so there is seldom need to pass one at first.
@@ -49,7 +81,7 @@ def read_data(
     encoding : str, optional
         The encoding of a text file, such as ``"cp1250"``.
     sheet : str or int, optional
-        The name of a workbook's sheet, or its position from 0.
+        The name of a workbook's sheet or of a table in an R file, or its position from 0.
     header : bool, optional
         True takes the first line that is not skipped as the names, and all later ones as data.
         False takes every line as data, and names the columns ``V1``, ``V2``, ...
@@ -60,7 +92,7 @@ def read_data(
     -------
     pandas.DataFrame
         A row for each observation, with any row names as the index. Numbers are float64, except
-        that a Parquet file keeps its types.
+        that a file which has types of its own keeps them.
 
     Raises
     ------
@@ -73,36 +105,58 @@ def read_data(
     """
     file = local_path(path)
     _check_options(transpose, sep, decimal, encoding, sheet, header)
-    skipped = _lines_to_skip(skip)
-    given = {"sep": sep, "decimal": decimal, "encoding": encoding, "sheet": sheet}
-    given_layout = {"header": header, "skip": skipped or None}
-
-    def allow_only(kind: str, *allowed: str) -> None:
-        for name, value in (given | given_layout).items():
-            if value is not None and name not in allowed:
-                raise DataError(f"It is {kind}, to which {name}= does not apply. Leave that out.")
-
+    options = Options(sep, decimal, encoding, sheet, header, _lines_to_skip(skip) or None)
     with naming_file(file):
         content = read_content(file)
-        if content.startswith(b"PAR1\x15"):
-            allow_only("a Parquet file")
-            return read_parquet(content, transpose)
-        if content.startswith(b"PK\x03\x04"):
-            allow_only("an Excel workbook", "sheet", "decimal", "header", "skip")
-            rows = [row for row in read_sheet(content, sheet, decimal) if row.line not in skipped]
-            bare_commas = False
-        else:
-            lines = decode_lines(content, encoding)
-            del content
-            if is_series_matrix(lines):
-                allow_only("a GEO series matrix", "encoding")
-                return read_series_matrix(lines)
-            allow_only("a text file", "sep", "decimal", "encoding", "header", "skip")
-            rows, sep = split_lines(assume_windows_text(lines), sep, skipped)
-            bare_commas = sep == "," and not any('"' in line for line in lines)
-            del lines
-        table = find_table(rows, header, transpose, bare_commas)
+        if (frame := read_typed(content, options)) is not None:
+            return finish_frame(frame, transpose)
+        if not transpose and sheet is None and _may_be_plain_text(content, encoding):
+            frame = read_tall(content, sep, decimal, header, options.skip or ())
+            if frame is not None:
+                return frame
+        cells = read_cells(content, options)
+        del content
+        if isinstance(cells, pd.DataFrame):
+            return cells
+        table = find_table(cells.rows, header, transpose, cells.bare_commas)
+        decimal, sep = cells.decimal, cells.sep
+        del cells
         return build_frame(table, transpose=transpose, decimal=decimal, sep=sep)
+
+
+def read_typed(content: bytes, options: Options) -> pd.DataFrame | None:
+    """Read a file whose columns have types of their own. Return None for any other."""
+    if content.startswith(b"PAR1\x15"):
+        options.allow_only("a Parquet file")
+        return read_parquet(content)
+    if is_r_data(content):
+        options.allow_only("an R data file", "sheet")
+        return read_r_data(content, options.sheet)
+    if found := statistics_format(content):
+        options.allow_only(found[0], "encoding")
+        return read_statistics_file(content, *found, options.encoding)
+    return None
+
+
+def read_cells(content: bytes, options: Options) -> Cells | pd.DataFrame:
+    """Split a workbook or a text file into cells. A GEO series matrix comes back finished."""
+    skip = options.skip or ()
+    if is_workbook(content):
+        options.allow_only("an Excel workbook", "sheet", "decimal", "header", "skip")
+        return Cells(*read_sheet(content, options.sheet, options.decimal, skip))
+    lines = decode_lines(content, options.encoding)
+    if is_series_matrix(lines):
+        options.allow_only("a GEO series matrix", "encoding")
+        return read_series_matrix(lines)
+    options.allow_only("a text file", "sep", "decimal", "encoding", "header", "skip")
+    rows, sep, bare_commas = split_text(assume_windows_text(lines), options.sep, skip)
+    return Cells(rows, options.decimal, sep, bare_commas)
+
+
+def _may_be_plain_text(content: bytes, encoding: str | None) -> bool:
+    is_utf8 = encoding is None or codecs.lookup(encoding).name == "utf-8"
+    start = content[:1000].decode("utf-8-sig", "replace").splitlines()
+    return is_utf8 and not is_workbook(content) and not is_series_matrix(start)
 
 
 def local_path(path: object) -> Path:

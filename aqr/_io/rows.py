@@ -2,15 +2,11 @@
 
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-
-from aqr._errors import DataError
-from aqr._support.words import listing
 
 # Stands between cells. No text holds it, so a row needs no quoting, and costs one string in memory
 # and not one for each cell.
@@ -42,9 +38,14 @@ class TextTable(NamedTuple):
     def without(self, columns: Collection[int]) -> "TextTable":
         if not columns:
             return self
-        kept = [j for j in range(len(self.names)) if j not in columns]
-        rows = [Row(row.line, GAP.join(pick([row], kept)[0])) for row in self.rows]
-        return TextTable([self.names[j] for j in kept], rows)
+        return self.only([j for j in range(len(self.names)) if j not in columns])
+
+    def only(self, columns: Sequence[int]) -> "TextTable":
+        rows = []
+        for row in self.rows:
+            cells = row.text.split(GAP)
+            rows.append(Row(row.line, GAP.join([cells[j] for j in columns])))
+        return TextTable([self.names[j] for j in columns], rows)
 
 
 def pick(rows: list[Row], columns: Sequence[int]) -> NDArray[np.object_]:
@@ -64,13 +65,3 @@ def is_blank(text: str) -> bool:
 def tidy(cells: Iterable[str]) -> list[str]:
     """Trim cells, and compose their accents, so that text which looks equal is equal."""
     return [unicodedata.normalize("NFC", cell.strip()) for cell in cells]
-
-
-def require_distinct(names: Sequence[object]) -> None:
-    """Refuse variables that share a name, since a formula could not tell them apart."""
-    if len(set(names)) < len(names):
-        repeated = [name for name, count in Counter(names).items() if count > 1]
-        raise DataError(
-            f"Each variable needs a name of its own, but more than one is called "
-            f"{listing(repeated)}. Rename or merge them in the file."
-        )

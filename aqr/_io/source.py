@@ -19,11 +19,25 @@ _DAMAGE = (OSError, EOFError, RuntimeError, ValueError, zlib.error, lzma.LZMAErr
 _STREAMS = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY&SY": bz2.open, rb"\xfd7zXZ\0": lzma.open}
 
 _UNREAD_FORMATS = {
-    rb"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook. Save it as plain .xlsx or CSV",
+    rb"(?:.{512})?\x89HDF\r\n": "an HDF5 file, such as .h5, .h5ad or .loom. Load it with h5py, "
+    "anndata or pandas.read_hdf, and pass a DataFrame or an aqr.WideTable",
+    rb"MATLAB \d\.\d MAT": "a MATLAB file. Save the table from MATLAB with writetable",
+    rb"CDF[\x01\x02\x05]": "a NetCDF file. Load it with xarray, and pass a DataFrame",
+    rb"ARROW1|FEA1": "a Feather file. Load it with pandas.read_feather, and pass the DataFrame",
+    rb"\x93NUMPY": "a NumPy array. Load it with numpy.load, and pass it as an aqr.WideTable",
+    rb"\x80[\x02-\x05]": "a pickle. If you trust it, load it with pandas.read_pickle first",
+    rb"SQLite format 3": "an SQLite database. Load a table with pandas.read_sql, and pass that",
+    rb"\x6c\x1b[\x01\x02\x10]": "a PLINK binary file. Convert it to .raw with plink --recode A",
+    rb"##fileformat=VCF|BCF\x02": "a VCF file. Convert it to .raw with plink --recode A",
+    rb"%%MatrixMarket": "a Matrix Market file. Load it with scipy.io.mmread, and pass its "
+    "toarray() as an aqr.WideTable",
+    rb"%PDF-": "a PDF document. Get the table as CSV or .xlsx",
+    rb"7z\xbc\xaf|Rar!\x1a": "a 7-Zip or RAR archive. Unpack it, and read the table inside",
+    rb"\*\*COMPRESSED\*\*": "a SAS CPORT file. Restore it in SAS with PROC CIMPORT",
+    rb"\0{12}\xc2\xea\x81\x63": "a SAS catalogue of formats. The table is in the .sas7bdat file",
     rb"PK\x03\x04.{26}mimetype": "an OpenDocument file. Save it as .xlsx or CSV",
     rb"\x28\xb5\x2f\xfd": "compressed with Zstandard. Decompress it first",
     rb".{257}ustar[\0 ]": "a tar archive. Unpack it, and read the table inside",
-    rb"RD[XA]\d\n|X\n\0\0": "an R data file. Save the table from R with write.csv",
     rb"(?i)\s*<(?:!doctype|html|\?xml)": "a web page or XML, as a failed download may leave. "
     "Download it again, or save the table as CSV",
     rb'\s*(?:\[\s*)?\{\s*"': "JSON. Load it with pandas.read_json, and pass the DataFrame",
@@ -82,6 +96,10 @@ def _decompress(content: bytes) -> bytes:
 def _unzip(content: bytes) -> bytes:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         names = [name for name in archive.namelist() if not name.endswith(("/", ".DS_Store"))]
+        if "xl/workbook.bin" in names:
+            raise DataError("It is a binary .xlsb workbook. Save it as .xlsx or CSV.")
+        if names and all(name.endswith(".npy") for name in names):
+            raise DataError("It holds NumPy arrays. Load one with numpy.load, for aqr.WideTable.")
         if "[Content_Types].xml" in names or "mimetype" in names:  # A workbook.
             return content
         names = [name for name in names if not name.startswith("__MACOSX/")]

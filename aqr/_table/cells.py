@@ -1,8 +1,9 @@
 """One column, of any dtype, becomes numbers, levels or dates."""
 
 import re
+import unicodedata
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from typing import Any, Literal
 
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from aqr._errors import DataError
-from aqr._io.numerals import is_numeral, is_word
+from aqr._io.numerals import are_measurements, is_numeral, is_word
 from aqr._support.arrays import Array, Bools, Floats
 from aqr._table.names import plain
 
@@ -23,6 +24,7 @@ _WITH_COMMA = re.compile(r"[+\-−]?[0-9.]++,[0-9.,]++")
 _DATE = re.compile(
     r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d{4}|\d\d?/\d\d?/\d\d)(?:[T ]\d\d?:\d\d.*)?"
 )
+_GENOTYPE = re.compile(r"(?:([a-z])[/|]?\1)+")
 _DATE_TYPES = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period")
 _NUMBER_TYPES = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
 _RARE = 0.02
@@ -104,7 +106,9 @@ def _meant_as_numbers(texts: list[str], codes: Array, is_number: Bools) -> bool:
     with_comma = np.array([bool(_WITH_COMMA.fullmatch(text)) for text in texts])
     like_number = is_number | [_is_decorated_number(text) for text in texts]
     if counts[like_number].sum() <= counts.sum() / 2:
-        return False
+        numbers = [text for text, keep in zip(texts, like_number & present, strict=True) if keep]
+        words = np.count_nonzero(~like_number & present)
+        return are_measurements(numbers, int(counts[like_number].sum()), int(words))
     few_faults = counts[~(is_number | with_comma)].sum() <= max(1, _RARE * counts.sum())
     return bool(few_faults or np.count_nonzero(like_number & present) > _FEW_CODES)
 
@@ -133,13 +137,28 @@ def levels_of(column: Column) -> list[Any]:
     """Return the values that occur, in patsy's order. Whole numbers are integers."""
     if isinstance(column, pd.Categorical):
         return column.remove_unused_categories().categories.tolist()
-    levels = [plain(level) for level in pd.unique(column[~pd.isna(column)])]
+    present = column[~pd.isna(column)]
+    # pd.unique turns an Index of dates into NumPy's on pandas 2, which equal no Timestamp.
+    distinct = present.unique() if isinstance(present, pd.Index) else pd.unique(present)
+    levels = [plain(level) for level in distinct]
     if is_numeric(column) and all(level.is_integer() for level in levels):
         levels = [int(level) for level in levels]
     try:
         return sorted(levels)
     except TypeError:
         return sorted(levels, key=str)
+
+
+def respellings(levels: Iterable[Any]) -> list[str]:
+    """Return the levels that differ from another only in case, blanks or the form of an accent."""
+    alike: dict[str, list[str]] = {}
+    for level in levels:
+        if isinstance(level, str):
+            folded = "".join(unicodedata.normalize("NFKC", level).casefold().split())
+            # In a genotype, such as Aa, the case is the meaning.
+            key = level.strip() if _GENOTYPE.fullmatch(folded) else folded
+            alike.setdefault(key, []).append(level)
+    return [level for group in alike.values() if len(group) > 1 for level in group]
 
 
 def medians(block: Floats) -> Floats:

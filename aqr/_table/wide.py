@@ -1,11 +1,14 @@
 """`WideTable`: a matrix that is too large to copy, and a few ordinary columns."""
 
+import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from aqr._errors import DataError
+from aqr._support.words import listing
 from aqr._table.frames import as_frame, library_of
 
 
@@ -21,8 +24,8 @@ class WideTable:
     names : sequence of length p, optional
         The names of the matrix's columns. The default is the integers 0 to p - 1.
     columns : DataFrame or dict, optional
-        The response and any other columns, with the same n rows in the same order. Its index
-        labels the rows.
+        The response and any other columns, for the same n rows. Its index labels the rows. If the
+        matrix is a DataFrame too, rows are matched by label; otherwise by position.
 
     Examples
     --------
@@ -53,6 +56,8 @@ class WideTable:
                 f"columns= has {len(self.columns):,} rows and the matrix has {n_rows:,}. They must "
                 "be the same rows; if the matrix has its variables in rows, pass matrix.T."
             )
+        if isinstance(matrix, pd.DataFrame):
+            self.columns = _aligned(self.columns, matrix.index, _has_labels(columns))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -67,6 +72,30 @@ class WideTable:
             f"WideTable({len(self):,} rows, {len(self.names):,} matrix columns, "
             f"{self.columns.shape[1]:,} other)"
         )
+
+
+def _has_labels(columns: Any) -> bool:
+    parts = columns.values() if isinstance(columns, Mapping) else [columns]
+    return any(isinstance(part, pd.Series | pd.DataFrame | str | os.PathLike) for part in parts)
+
+
+def _aligned(columns: pd.DataFrame, labels: pd.Index, has_labels: bool) -> pd.DataFrame:
+    """Put the columns in the order of the matrix's rows. Labels 0, 1, 2, ... may be positions."""
+    own, positions = columns.index, pd.RangeIndex(len(labels))
+    if own.equals(labels):
+        return columns
+    same_labels = own.is_unique and labels.is_unique and bool(labels.isin(own).all())
+    if not has_labels or (own.equals(positions) and not same_labels):
+        return columns.set_axis(labels)
+    if labels.equals(positions) and not same_labels:
+        return columns
+    if same_labels and not (own.equals(positions) or labels.equals(positions)):
+        return columns.loc[labels]
+    raise DataError(
+        f"The matrix's rows are labelled {listing(labels.tolist(), 3)}, but those of columns= "
+        f"{listing(own.tolist(), 3)}. Give both the same index in the same order, or pass "
+        "matrix.to_numpy() with names= to match the rows by position."
+    )
 
 
 def _checked_matrix(matrix: Any) -> Any:

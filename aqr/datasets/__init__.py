@@ -1,9 +1,10 @@
 """Real data sets, as DataFrames."""
 
 from aqr.datasets._birthweight import fetch_birthweight
+from aqr.datasets._placenta import fetch_placenta
 from aqr.datasets._small import load_barro, load_birthwt, load_gasoline
 
-__all__ = ["fetch_birthweight", "load_barro", "load_birthwt", "load_gasoline"]
+__all__ = ["fetch_birthweight", "fetch_placenta", "load_barro", "load_birthwt", "load_gasoline"]
 
 # The names that the command line takes in place of a file.
 _BUNDLED = {"barro": load_barro, "birthwt": load_birthwt, "gasoline": load_gasoline}

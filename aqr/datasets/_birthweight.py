@@ -1,7 +1,6 @@
 """The birth-weight study of Votavova et al. (2011): GEO series GSE27272."""
 
 import os
-import warnings
 from pathlib import Path
 from typing import Literal
 
@@ -12,11 +11,11 @@ from aqr._io.geo import is_series_matrix, parse_series_matrix
 from aqr._io.reader import local_path, naming_file
 from aqr._io.source import decode_lines, read_content
 from aqr._support.words import listing, quote
+from aqr.datasets._cache import TIMEOUT_SECONDS, cache_folder, is_offline
 
 # Every release looks for the cached file under this name.
 _FILE_NAME = "GSE27272_series_matrix.txt.gz"
 _URL = f"https://ftp.ncbi.nlm.nih.gov/geo/series/GSE27nnn/GSE27272/matrix/{_FILE_NAME}"
-_TIMEOUT_SECONDS = 60
 
 _TISSUES = {"blood": "maternal peripheral blood", "placenta": "term placenta", "cord": "cord blood"}
 _CLINICAL = {
@@ -67,7 +66,7 @@ def fetch_birthweight(
     """
     if not isinstance(tissue, str) or tissue not in _TISSUES:
         raise AqrError(f"tissue must be one of {listing(list(_TISSUES))}, not {tissue!r}.")
-    file = _cache_folder() / _FILE_NAME if path is None else local_path(path)
+    file = cache_folder() / _FILE_NAME if path is None else local_path(path)
     if path is None and not os.path.exists(file):
         _download(file)
     try:
@@ -75,13 +74,6 @@ def fetch_birthweight(
             return _mothers(*_read_study(file), _TISSUES[tissue])
     except DataError as error:
         raise DataError(f"{error} {_by_hand(file if path is None else None)}") from None
-
-
-def _cache_folder() -> Path:
-    with warnings.catch_warnings(action="ignore"):  # in Jupyter it misses ipywidgets, loudly
-        import pooch
-
-    return Path(os.environ.get("AQR_DATA_DIR") or pooch.os_cache("aqr")).expanduser()
 
 
 def _by_hand(cached: Path | None) -> str:
@@ -92,14 +84,14 @@ def _by_hand(cached: Path | None) -> str:
 def _download(file: Path) -> None:
     import pooch
 
-    if os.environ.get("AQR_OFFLINE", "").strip().lower() not in ("", "0", "false", "no"):
+    if is_offline():
         raise DataError(
             f"The birth-weight data are not cached, and AQR_OFFLINE forbids downloading them. "
             f"{_by_hand(file)}"
         )
 
     def download_and_check(url: str, temporary: str, fetcher: object) -> None:
-        pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS, chunk_size=1 << 16)(url, temporary, fetcher)
+        pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS, chunk_size=1 << 16)(url, temporary, fetcher)
         # No checksum is known. pooch caches the file only if this reads it to its end.
         _read_study(Path(temporary))
 

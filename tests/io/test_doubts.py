@@ -122,9 +122,6 @@ LONG = ("x,y\n" + "".join(f"{i},{i * i}\n" for i in range(2000))).encode()
     [
         ("", {}, "empty"),
         ("x,y\n", {}, "no rows of data"),
-        ("x,y, x\n1,2,3\n", {}, "more than one is called 'x'"),
-        ("g,a,b\nTP53,1,2\nTP53,3,4\n", {"transpose": True}, "more than one is called 'TP53'"),
-        ("g,a,b\nTP53,1,2\n,3,4\n", {"transpose": True}, "Line 3 has values but no name"),
         ("x,,z\n1,2,3\n", {}, "after 'x' has values but no name"),
         ("x,y\n1,2,5\n1,3,5\n", {}, "Line 2 has 3 cells"),
         ("x,y\n1,2\n\0\0\0", {}, "Line 3 holds a NUL"),
@@ -204,8 +201,8 @@ def test_doubtful_parquet(read, monkeypatch):
     sink = arrow.BufferOutputStream()
     parquet.write_table(arrow.table([[1], [2]], names=["x", "x"]), sink)
     content = sink.getvalue().to_pybytes()
-    with pytest.raises(DataError, match="more than one is called 'x'"):
-        read(content)
+    with pytest.warns(AqrWarning, match="called 'x'"):
+        assert read(content).to_dict("list") == {"x": [1], "x.1": [2]}
     with pytest.raises(DataError, match="cut short"):
         read(content[:-10])
     monkeypatch.setitem(sys.modules, "pyarrow", None)

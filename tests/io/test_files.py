@@ -101,7 +101,8 @@ def file(tmp_path):
 def test_same_frame_and_summary(way, file):
     content = SAVED[way]
     file.write_bytes(content if isinstance(content, bytes) else content.encode())
-    assert_frame_equal(read_data(file), EXPECTED, check_exact=True)
+    labels = EXPECTED.index + way.startswith("write.")  # R numbers its rows from 1.
+    assert_frame_equal(read_data(file), EXPECTED.set_axis(labels), check_exact=True)
     assert summary(file) == summary(BIRTHS)
 
 

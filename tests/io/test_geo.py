@@ -140,7 +140,6 @@ def test_a_series_without_characteristics(file):
         (SMALL[:-30], "cut short"),
         (SMALL + SMALL, "several"),
         (SMALL.replace("\tnull", ""), "1 values for 2 samples"),
-        (SMALL.replace('"7"', '"p1"'), "more than one is called 'p1'"),
         (SMALL.replace('\t"age: 40"', ""), "describes 1 samples"),
         (series_matrix(["A"], [], []), "empty"),
     ],

@@ -1,0 +1,1 @@
+"""The binary files of other programs, each read through a library."""

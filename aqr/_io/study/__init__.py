@@ -1,0 +1,1 @@
+"""A sample sheet and assay tables become one DataFrame. Start at `function`."""
