@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from aqr._formula import Problem
 from aqr._methods.aqfs.selection import Search, Selection
 from aqr._methods.aqfs.selectors.adaptive.selector import select_adaptively
 from aqr._methods.aqfs.selectors.boosted import select_by_boosting
@@ -13,10 +14,15 @@ from aqr._path.screening import Screening
 from aqr._support.progress import ProgressOption
 
 
+def _takes_any(problem: Problem) -> None:
+    pass
+
+
 class FromPath(NamedTuple):
     """A selector that needs only the screened terms, so `reselect` can apply it later."""
 
     choose: Callable[[Screening, ProgressOption], Selection]
+    check: Callable[[Problem], None] = _takes_any
 
     def select(self, screening: Screening, search: Search) -> Selection:
         return self.choose(screening, search.progress)
@@ -26,6 +32,7 @@ class FromData(NamedTuple):
     """A selector that goes back to all the candidates."""
 
     select: Callable[[Screening, Search], Selection]
+    check: Callable[[Problem], None] = _takes_any  # refuses a problem before any work is done
 
 
 SELECTORS: dict[str | None, FromPath | FromData] = {
