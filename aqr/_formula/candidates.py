@@ -148,7 +148,7 @@ class FormulaCandidates:
         return self._term(candidate).standalone()
 
     def resizable(self, candidate: int) -> bool:
-        if not self._size_is_open(candidate):
+        if not self._size_is_open(candidate) or self.layout.recipe(candidate).margins:
             return False
         x = self._variable(candidate)
         return bool(((x != x.min()) & (x != x.max())).any())

@@ -1,6 +1,6 @@
 """The terms of one model, with just the training columns that they need."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
@@ -12,9 +12,12 @@ import pandas as pd
 from aqr._errors import FormulaError, warn
 from aqr._formula.codings import Curve, Levels
 from aqr._formula.language.expansion import Recipe
+from aqr._formula.language.smooth_calls import Margin
 from aqr._formula.new_data import complete_rows, read_new
 from aqr._formula.patsy_matrix import patsy_matrix
+from aqr._formula.smooths import CubicSpline
 from aqr._formula.terms import LearntTerm, response_values, value_code
+from aqr._formula.variables import Variable
 from aqr._storage import stored
 from aqr._support.arrays import Array, Bools, Floats
 from aqr._support.limits import MAX_CELLS
@@ -72,7 +75,7 @@ class Design:
     @property
     def formula(self) -> str:
         """The model as a plain patsy formula."""
-        part = self.response_recipe.parts[0]
+        part = Variable(self.response_recipe.parts[0], self.training).part
         response = part.patsy if part.form == "bare" else value_code(part)
         return f"{response} ~ {' + '.join(term.code for term in self.terms) or 1}"
 
@@ -89,6 +92,26 @@ class Design:
             sizes=tuple(int(new or self.sizes[k]) for k, new in zip(positions, sizes, strict=True)),
             training={name: self.training[name] for name in needed},
         )
+
+    def with_margins(self, margins: Mapping[int, Sequence[Margin]]) -> "Design":
+        """Return the design with other bases for the smooth terms at these positions."""
+        recipes = (r.with_margins(margins.get(k, r.margins)) for k, r in enumerate(self.recipes))
+        return replace(self, recipes=tuple(recipes))
+
+    def learnt(self, position: int) -> LearntTerm:
+        return self._learnt[position]
+
+    def cautions(self) -> list[str]:
+        """Say where patsy might read the terms as another model."""
+        if not any(part.is_scored for term in self._learnt for part in term.parts):
+            return []
+        return [
+            f"{term.recipe.name} has a factor with a contrast matrix, and the rest of the product "
+            "is not in the formula. It is included, which patsy does only for some orders of the "
+            "terms. Write * for : to make that plain."
+            for term in self._placed
+            if term.adds_margin_of_scores
+        ]
 
     def splitter(self, seed: int) -> Splitter:
         return Splitter(self.n_rows, seed)
@@ -137,8 +160,22 @@ class Design:
         return list(map(_shown, self._placed, evaluated)), index
 
     def term_matrix(self, position: int, values: Any) -> Floats:
-        """Return a term's columns at values of its variable. A block's values are its columns."""
+        """Return a term's columns at values of its variable.
+
+        A block's values are its columns, or a MultiIndex with a level for each of its variables.
+        """
         term = self._placed[position]
+        if isinstance(values, pd.MultiIndex):
+            return term.columns(
+                [
+                    part.coding.codes(np.asarray(level, object))
+                    if isinstance(part.coding, Levels)
+                    else np.asarray(level, np.float64)
+                    for part, level in zip(
+                        term.parts, map(values.get_level_values, range(values.nlevels)), strict=True
+                    )
+                ]
+            )
         coding = term.parts[0].coding
         if term.kind == "block":
             return np.array(values, np.float64)
@@ -212,8 +249,10 @@ class Design:
         names: dict[Hashable, None] = {}
         for term, (present, values) in zip(self._learnt, evaluated, strict=True):
             for part, x in zip(term.parts, values, strict=True):
-                if isinstance(part.coding, Curve):
-                    outside = (x < part.coding.spline.lower) | (x > part.coding.spline.upper)
+                coding = part.coding
+                is_cycle = isinstance(coding, CubicSpline) and coding.family == "cc"
+                if isinstance(coding, Curve | CubicSpline) and not is_cycle:
+                    outside = (x < coding.lower) | (x > coding.upper)
                     if outside.any():
                         beyond[present] |= outside
                         names[term.recipe.name] = None

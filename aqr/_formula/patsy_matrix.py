@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from aqr._formula.codings import Curve, Levels
+from aqr._formula.smooths import CubicSpline
 from aqr._formula.terms import LearntTerm
 from aqr._support.arrays import Floats
 
@@ -43,6 +44,8 @@ def _code(term: LearntTerm, name: str, data: dict[str, Any]) -> str:
         degree, knots, lower, upper = coding.spline
         bounds = f"lower_bound={lower!r}, upper_bound={upper!r}"
         return f"bs({name}, knots={list(knots)}, degree={degree}, {bounds})"
+    if isinstance(coding, CubicSpline):
+        return coding.code(name)
     if isinstance(coding, Levels):
         data[f"{name}_contrasts"] = coding.contrasts
         return f"C({name}, {name}_contrasts, levels=range({len(coding.levels)}))"

@@ -11,50 +11,68 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aqr._errors import DataError, FormulaError
+from aqr._errors import DataError, FormulaError, warn
 from aqr._formula.codings import (
-    Coding,
     Curve,
+    CurveInProduct,
     FactorOptions,
     Levels,
     Line,
     SplineOptions,
     bs_options,
+    is_as_in_patsy,
     learn_curve,
+    learn_stated_curve,
     poly_options,
 )
 from aqr._formula.language.expansion import Recipe
 from aqr._formula.language.parts import COLUMN, OPTIONS, Part, spell_out
 from aqr._formula.language.syntax import STRING
+from aqr._formula.smooths import CubicSpline, fixed_size, learn_margin, margin_fault
 from aqr._formula.variables import Columns, Variable
 from aqr._support.arrays import Array, Floats
 from aqr._support.limits import MAX_CELLS, MAX_TERM_COLUMNS
 from aqr._table.cells import clean_column, is_date, is_numeric, refuse_infinite
-from aqr._table.names import plain
+from aqr._table.names import plain, quoted
 
 _PLAIN_CALL = re.compile(r"[\w.]+\((?:[^()]|\([^()]*\))*+\)")
 _RANK_TOLERANCE = 1e-9
+
+Coding = Line | Curve | CubicSpline | Levels
 
 
 class LearntPart:
     """A variable and its coding. `values` are floats, or a factor's level codes."""
 
     def __init__(
-        self, part: Part, training: Columns, size: int, curved: bool, index: pd.Index | None
-    ) -> None:
-        self.part = part
+        self, part: Part, training: Columns, size: int, linear: bool, alone: bool,
+        index: pd.Index | None,
+    ) -> None:  # fmt: skip
         self.variable = Variable(part, training) if index is not None else _lenient(part, training)
+        self.part = replace(part, patsy=self.variable.part.patsy)
+        self._alone = alone
         self.size_is_open = False
         values = self.variable.values
         if index is not None:
             refuse_undefined(values, part, training, index)
+            _warn_of_level_codes(part, training)
         elif part.code and is_numeric(values):  # standardize() of a column now constant, say
             values = np.nan_to_num(values, posinf=0, neginf=0)
-        self.coding = self._learn(values, size, curved, strict=index is not None)
+        self.coding = self._learn(values, size, alone and not linear, strict=index is not None)
         self.values = self.coding.codes(values) if isinstance(self.coding, Levels) else values
 
     def _learn(self, values: Any, size: int, curved: bool, strict: bool) -> Coding:
         part = self.part
+        if part.margin:
+            if not is_numeric(values) or values.ndim > 1:
+                raise FormulaError(
+                    f"A smooth term needs one column of numbers, which {part.text} is not. For a "
+                    "curve of each group, write s(x, by=g)."
+                )
+            if strict and (fault := margin_fault(values, part.margin)):
+                raise FormulaError(f"In the smooth term of {part.text}, {fault}.")
+            self.size_is_open = part.margin.family == "cr" and not part.margin.most
+            return learn_margin(values, part.margin, size, self._alone)
         if part.form == "C" and values.ndim == 1:
             return Levels(values, part.text, self.variable.options(FactorOptions), strict)
         if part.form not in ("bare", "value"):
@@ -75,7 +93,18 @@ class LearntPart:
         else:
             return Line(1 if values.ndim == 1 else values.shape[1])
         self.size_is_open = options.size_is_open
-        return learn_curve(values, size, options)
+        if part.has_old_meaning or part.form == "bare" or options.size_is_open:
+            return learn_curve(values, size, options)
+        curve = learn_stated_curve(values, size, options, self._alone)
+        if part.form == "poly" and isinstance(curve, Curve) and not self._alone:
+            return CurveInProduct(curve, centre_on=values)  # R's polynomials are centred
+        if strict and not is_as_in_patsy(curve, values, size, options, self._alone):
+            warn(
+                f"{part.text} has knots that coincide, or lie on a bound, where patsy's curve "
+                "would break. They are left out, so the model is not patsy's. Use a smaller df, "
+                "or give knots= between the bounds."
+            )
+        return curve
 
     def at(self, columns: Columns, index: pd.Index, lenient: bool) -> Array:
         """Return the values on new rows, which have no gaps."""
@@ -91,13 +120,36 @@ class LearntPart:
         """Return code that patsy and aqr read alike."""
         part = self.part
         if isinstance(self.coding, Curve):
-            return f"bs({part.patsy}, {self.coding.arguments})"
+            code = f"bs({part.patsy}, {self.coding.arguments})"
+            return f"center({code})" if part.form == "poly" and self._is_centred else code
+        if isinstance(self.coding, CubicSpline):
+            return self.coding.code(part.patsy)
         if part.form == "C":
             options = spell_out(part.options, part.columns).removeprefix(OPTIONS)[1:-1]
             return f"C({part.patsy}, {options})" if options else f"C({part.patsy})"
         if part.form == "bare" and (isinstance(self.coding, Levels) or not alone):
             return part.patsy
         return value_code(part)
+
+    @property
+    def _is_centred(self) -> bool:
+        return isinstance(self.coding, CurveInProduct) and self.coding.means is not None
+
+    @property
+    def is_scored(self) -> bool:
+        """Whether it is a factor whose columns the formula gives as a matrix."""
+        is_scored = isinstance(self.coding, Levels) and self.coding.is_scored
+        return is_scored and not self.part.has_old_meaning
+
+
+def _warn_of_level_codes(part: Part, training: Columns) -> None:
+    for name in part.columns:
+        is_converted = re.search(rf"as\.numeric\(\s*`?{re.escape(str(name))}`?\s*\)", part.text)
+        if is_converted and isinstance(training[name], pd.Categorical):
+            warn(
+                f"{part.text} takes the values of the levels of {name!r}, where R would number "
+                f"them from 1. For R's numbers, write I({quoted(name)}.cat.codes + 1)."
+            )
 
 
 def _lenient(part: Part, training: Columns) -> Variable:
@@ -121,8 +173,10 @@ def response_values(recipe: Recipe, training: Columns, columns: Columns, index: 
     part = recipe.parts[0]
     variable = Variable(part, training)
     values = variable.values if columns is training else variable.at(columns)
-    if part.form not in ("bare", "value") or values.ndim > 1:
-        raise FormulaError(f"The response must be one column of numbers, which {part.text} is not.")
+    if part.form not in ("bare", "value") or values.ndim > 1 or part.margin:
+        raise FormulaError(
+            f"The response must be one column of numbers, which {recipe.name} is not."
+        )
     refuse_undefined(values, part, columns, index)
     if is_numeric(values):
         return np.array(values)
@@ -159,15 +213,26 @@ class LearntTerm:
     ) -> None:
         self.recipe = recipe
         alone = len(recipe.parts) == 1
+        n_margins = len(recipe.margins)
         self.parts = [
-            LearntPart(part, training, size, alone and not linear, index) for part in recipe.parts
+            LearntPart(part, training, size, linear, alone, index)
+            for part in recipe.parts[n_margins:]
         ]
+        if n_margins:
+            n_curves = max([1, *(len(getattr(by.coding, "levels", "")) for by in self.parts)])
+            size = fixed_size(len(training[recipe.columns[0]]) // n_curves, n_margins)
+            self.parts[:0] = [
+                LearntPart(part, training, size, linear, alone, index)
+                for part in recipe.parts[:n_margins]
+            ]
         self.values = [part.values for part in self.parts]
         coding = self.parts[0].coding
-        if all(isinstance(part.coding, Line) and part.values.ndim == 1 for part in self.parts):
+        if n_margins and not alone:
+            self.kind = "block"
+        elif all(isinstance(part.coding, Line) and part.values.ndim == 1 for part in self.parts):
             self.kind = "linear"
         elif alone and not isinstance(coding, Line):
-            self.kind = "spline" if isinstance(coding, Curve) else "factor"
+            self.kind = "factor" if isinstance(coding, Levels) else "spline"
         else:
             self.kind = "block"
         # Whether each factor gets contrasts rather than a column a level; which products stay.
@@ -187,7 +252,21 @@ class LearntTerm:
 
     @property
     def code(self) -> str:
-        return ":".join(part.code(len(self.parts) == 1) for part in self.parts)
+        codes = [part.code(len(self.parts) == 1) for part in self.parts]
+        margins = self.recipe.margins
+        if len(codes) == 1 or not (margins and margins[0].has_constant):
+            return ":".join(codes)
+        curves, by = self.parts[: len(margins)], self.parts[len(margins) :]
+        smooth = codes[0]
+        if len(curves) > 1:
+            bases = [
+                part.coding.code(part.part.patsy, centred=False)
+                if isinstance(part.coding, CubicSpline)
+                else f"0 * {value_code(part.part)} + 1"  # constant on these rows
+                for part in curves
+            ]
+            smooth = f"te({', '.join(bases)}, constraints='center')"
+        return f"{by[0].code(True)} + {smooth}:{codes[-1]}" if by else smooth
 
     @property
     def size_is_open(self) -> bool:
@@ -207,12 +286,30 @@ class LearntTerm:
         return self._product(values, range(len(values)), self._contrasted)[:, self._chosen]
 
     def column_names(self) -> list[str]:
+        if margins := self.recipe.margins:
+            return self._smooth_names(len(margins))
         labels = [
             [part.part.text + suffix for suffix in self._suffixes(k)]
             for k, part in enumerate(self.parts)
         ]
         names = [
             ":".join(reversed(combination)) for combination in itertools.product(*labels[::-1])
+        ]
+        return np.array(names, object)[self._chosen].tolist()
+
+    def _smooth_names(self, n_margins: int) -> list[str]:
+        """Number a smooth term's columns, within each level of its by=."""
+        count = math.prod(len(self._suffixes(k)) for k in range(n_margins))
+        first = int(self.recipe.margins[0].has_constant)
+        suffixes = [""] if self.kind == "linear" else [f"[{k - first}]" for k in range(count)]
+        if first:
+            suffixes[0] = ""
+        groups = self._suffixes(n_margins) if len(self.parts) > n_margins else [""]
+        label = self.parts[-1].part.text
+        names = [
+            f"{self.recipe.name}{suffix}{group and ':' + label + group}"
+            for group in groups
+            for suffix in suffixes
         ]
         return np.array(names, object)[self._chosen].tolist()
 
@@ -236,26 +333,46 @@ class LearntTerm:
         for k in every:
             margin = self._product(self.values, set(every) - {k}, [False] * len(every))
             term._contrasted.append(not _extend(span, margin)[1])
+        if self.recipe.margins:  # each level has its own curve
+            term._contrasted = [False] * len(every)
         columns = term._product(self.values, every, term._contrasted)
         independent = _extend(span, columns[:, ::-1])[1]  # backwards, to drop reference levels
         term._chosen = sorted(columns.shape[1] - 1 - k for k in independent) or [0]
         term.width = len(term._chosen)
         return term
 
+    @property
+    def adds_margin_of_scores(self) -> bool:
+        """Whether it supplies the rest of a scored factor's product, as patsy may not."""
+        return any(
+            self._has_constant(k, self._contrasted) and p.is_scored
+            for k, p in enumerate(self.parts)
+        )
+
+    def _has_constant(self, k: int, contrasted: list[bool]) -> bool:
+        """Say whether a column of ones goes before a part's own."""
+        part = self.parts[k]
+        if part.part.margin:
+            return part.part.margin.has_constant
+        others = (p for p in self.parts if isinstance(p.coding, Levels) and not p.is_scored)
+        return part.is_scored and not contrasted[k] and any(others)
+
     def _suffixes(self, k: int) -> list[str]:
         coding = self.parts[k].coding
-        if isinstance(coding, Levels) and not self._contrasted[k]:
+        if isinstance(coding, Levels) and not (self._contrasted[k] or self.parts[k].is_scored):
             return [f"[{level}]" for level in coding.levels]
-        return coding.suffixes
+        return ["[constant]"] * self._has_constant(k, self._contrasted) + coding.suffixes
 
     def _product(self, values: Sequence[Array], which: Any, contrasted: list[bool]) -> Floats:
         product = np.ones((len(values[0]), 1))
         for k in which:
             coding = self.parts[k].coding
-            if isinstance(coding, Levels) and not contrasted[k]:
+            if isinstance(coding, Levels) and not (contrasted[k] or self.parts[k].is_scored):
                 columns = np.eye(len(coding.levels))[values[k]]
             else:
                 columns = coding.columns(values[k])
+            if self._has_constant(k, contrasted):
+                columns = np.column_stack([np.ones(len(columns)), columns])
             width = columns.shape[1] * product.shape[1]
             product = (columns[:, :, None] * product[:, None, :]).reshape(len(product), width)
         return product

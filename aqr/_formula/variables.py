@@ -1,10 +1,12 @@
 """A part's code is run: on the training rows, where transforms learn, and then on new rows."""
 
+import ast
 import importlib
 import itertools
 import math
 import re
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from functools import lru_cache
 from numbers import Real
 from types import CodeType
@@ -14,13 +16,16 @@ import numpy as np
 import pandas as pd
 
 from aqr._errors import AqrError, DataError, FormulaError
-from aqr._formula.language.parts import COLUMN, CONTRASTS, OPTIONS, STATEFUL, Part
+from aqr._formula.language.parts import COLUMN, CONTRASTS, OPTIONS, STATEFUL, Part, spell_out
+from aqr._formula.language.r_meaning import OF_ONE_NUMBER
 from aqr._support.limits import MAX_SPLINE_DF, MAX_TERM_COLUMNS
 from aqr._table.cells import Column, clean_column, is_numeric
 
 Columns = Mapping[Hashable, Column]
 
 _INNER_FUNCTION = re.compile(r"^\S+\(\)(?= got| takes| missing)")
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Div, ast.Pow, ast.FloorDiv, ast.Mod, ast.USub)
+_MATHS = {"np.log", *OF_ONE_NUMBER.values()} - {"np.float64"}
 
 
 class Variable:
@@ -30,6 +35,8 @@ class Variable:
         self.part = part
         self._training = {name: training[name] for name in part.columns}
         self._transforms: dict[tuple[str, int], Any] = {}  # by code and order of call
+        if part.code and not part.has_old_meaning:
+            self._count_truth_values()
         self.values = self._evaluate(self._training)
 
     def options(self, check: Callable[..., Any]) -> Any:
@@ -48,6 +55,26 @@ class Variable:
                     "remember the training rows, or compute the term as a column."
                 )
         return values
+
+    def _count_truth_values(self) -> None:
+        """Make truth values 0 and 1 in arithmetic, as in R. To NumPy, True + True is True."""
+        tree, changed = ast.parse(self.part.code, mode="eval"), False
+        for node in reversed(list(ast.walk(tree))):  # each after its operands
+            operands = _numeric_operands(node)
+            if operands and all(map(self._is_truth, operands)):
+                _make_number(node, operands[0])
+                changed = True
+        self._transforms.clear()
+        if changed:
+            code = ast.unparse(tree)
+            self.part = replace(self.part, code=code, patsy=spell_out(code, self.part.columns))
+
+    def _is_truth(self, node: ast.expr) -> bool:
+        if isinstance(getattr(node, "op", None), _ARITHMETIC):
+            return False
+        if isinstance(node, ast.Constant):
+            return isinstance(node.value, bool)
+        return np.asarray(self._run(ast.unparse(node), self._training, {})).dtype == bool
 
     def _evaluate(self, columns: Columns) -> Any:
         first = columns[self.part.columns[0]]
@@ -123,6 +150,23 @@ class Variable:
                 f"{self.part.text} is too large. A spline's df and degree can be at most "
                 f"{MAX_SPLINE_DF}, and a term can have at most {MAX_TERM_COLUMNS:,} columns."
             )
+
+
+def _numeric_operands(node: ast.AST) -> list[ast.expr]:
+    """Return the operands of a sum, a sign or a function, of which one must be a number."""
+    if isinstance(node, ast.Call):
+        return node.args[:1] if ast.unparse(node.func) in _MATHS else []
+    if isinstance(node, ast.BinOp | ast.UnaryOp) and isinstance(node.op, _ARITHMETIC):
+        return [node.right, node.left] if isinstance(node, ast.BinOp) else [node.operand]
+    return []
+
+
+def _make_number(node: Any, operand: ast.expr) -> None:
+    number = ast.BinOp(ast.Constant(1.0), ast.Mult(), operand)
+    if isinstance(node, ast.Call):
+        node.args[0] = number
+    else:
+        setattr(node, "right" if isinstance(node, ast.BinOp) else "operand", number)
 
 
 @lru_cache(maxsize=256)

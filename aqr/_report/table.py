@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from aqr._report.words import display_width, printable
+from aqr._support.hints import Hinting
 
 Format = str | Callable[[Any], str]
 Fact = tuple[str, str]
@@ -21,7 +22,7 @@ _NUMBER_LIKE = re.compile(r"([-+−<>≤≥(.\d\s,%)±/]|(?<=\d)e|inf)*")
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class Table(Hinting):
     """A table of a summary.
 
     Attributes
@@ -41,6 +42,8 @@ class Table:
     title: str = ""
     formats: Mapping[Any, Format] = field(default_factory=dict)
     marked: Collection[int] = ()
+
+    _spelling = "table"
 
 
 class Span(NamedTuple):

@@ -7,5 +7,6 @@ MAX_PRODUCTS = 250_000  # terms formed while multiplying out : * / and ^
 MAX_INTERACTION_ORDER = 20  # variables in one product
 MAX_LEVELS = 1_000  # of one factor
 MAX_SPLINE_DF = 100  # columns of one spline
+MAX_SMOOTH_VARIABLES = 3  # in one s(), te() or ti()
 MAX_TERM_COLUMNS = 2_000  # columns of one term of any kind
 MAX_CELLS = 2**28  # numbers in one design, or in all computed terms together (2 GiB)

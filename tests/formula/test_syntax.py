@@ -177,7 +177,7 @@ def test_a_function_that_cannot_be_saved_is_refused():
         ("y ~ (a + b)^c", "whole number", "^"),
         ("y ~ a + log(bb)", "Did you mean 'b'", "bb"),
         ("y ~ a.bb", "no column 'a.bb'", "a.bb"),
-        ("y ~ s(a)", "no function 's'", "s"),
+        ("y ~ lo(a)", "no function 'lo'", "lo"),
         ("y ~ a(b)", "column, not a function", "a"),
         ("y ~ I(a +)", "not valid Python", "I(a +)"),
         ("y ~ I(`a`1)", "not valid Python", "I(`a`1)"),
@@ -323,8 +323,8 @@ def test_any_text_gives_a_usable_problem_or_our_error(right):
     assert np.isfinite(problem.design(range(len(problem.names))).matrix).all()
 
 
-@pytest.mark.parametrize(("term", "advice"), [("s(a)", "bs"), ("relevel(a, 1)", "Treatment")])
+@pytest.mark.parametrize(("term", "advice"), [("lo(a)", r"s\(x\)"), ("relevel(a, 1)", "Treatment")])
 def test_a_function_of_r_that_is_not_here_gets_its_counterpart(term, advice):
-    s = relevel = 3  # noqa: F841  (variables of the same name are not what was meant)
+    lo = relevel = 3  # noqa: F841  (variables of the same name are not what was meant)
     with pytest.raises(FormulaError, match=f"no function.*{advice}"):
         prepare(f"y ~ {term}", {"y": [1.0, 2, 4], "a": [3.0, 1, 2]})

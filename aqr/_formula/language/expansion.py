@@ -1,13 +1,14 @@
 """A formula's tree is multiplied out into a list of terms, by the rules of R and patsy."""
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from aqr._errors import FormulaError
+from aqr._errors import FormulaError, warn
 from aqr._formula.language.parts import Part, bind
+from aqr._formula.language.smooth_calls import Margin
 from aqr._formula.language.syntax import Chain, Node, Token, parse_formula, parse_terms
 from aqr._storage import stored
 from aqr._support.arrays import Ints
@@ -35,6 +36,20 @@ class Recipe:
     @property
     def columns(self) -> list[Hashable]:
         return [name for part in self.parts for name in part.columns]
+
+    @property
+    def margins(self) -> list[Margin]:
+        """Those of a smooth term's variables, which are its first parts. A by= may follow."""
+        return [part.margin for part in self.parts if part.margin]
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it is a smooth term whose size has yet to be chosen."""
+        return any(not (margin.size or margin.fixed) for margin in self.margins)
+
+    def with_margins(self, margins: Sequence[Margin]) -> "Recipe":
+        parts = [replace(p, margin=m) for p, m in zip(self.parts, margins, strict=False)]
+        return replace(self, parts=(*parts, *self.parts[len(parts) :]))
 
 
 @dataclass
@@ -107,17 +122,18 @@ class _Expander:
         self.names, self.scope, self.n_rows = names, scope, n_rows
         self.dot: Ints = np.empty(0, np.intp)
         self.n_products = 0
-        self._parts: dict[int, Part] = {}
+        self._operands: dict[int, Recipe] = {}
         self._by_text: dict[str, int] = {}
         self._by_meaning: dict[tuple[Any, ...], int] = {}
 
     def operand(self, token: Token) -> int:
         if token.text not in self._by_text:
             bound = bind(token, self.names, self.scope, self.n_rows)
-            if isinstance(bound, Part):
-                part, meaning = bound, (bound.form, bound.code, bound.options, bound.columns)
+            if isinstance(bound, tuple):
+                meaning = tuple((p.form, p.code, p.options, p.columns, p.margin) for p in bound)
+                recipe = Recipe(token.text, bound)
                 bound = self._by_meaning.setdefault(meaning, -1 - len(self._by_meaning))
-                self._parts.setdefault(bound, part)
+                self._operands.setdefault(bound, recipe)
             self._by_text[token.text] = bound
         return self._by_text[token.text]
 
@@ -143,7 +159,7 @@ class _Expander:
             if operand >= 0:
                 free[operand] = False
             else:
-                free[[self.names.position(name) for name in self._parts[operand].columns]] = False
+                free[list(map(self.names.position, self._operands[operand].columns))] = False
         if weights_column is not None:
             free[weights_column] = False
         self.dot = np.flatnonzero(free)
@@ -220,6 +236,11 @@ class _Expander:
         return spelt
 
     def _multiply(self, left: _Terms, operator: Token, right: _Terms) -> _Terms:
+        if len(left) == 1 and left.keys() == right.keys():
+            warn(
+                f"In a formula, {self.recipe(*left.values()).name} times itself is just itself, as "
+                "in R and patsy. For a square, write I(x^2)."
+            )
         if operator.text == ":":
             return self._products(left, right, operator)
         if operator.text == "*":
@@ -274,11 +295,14 @@ class _Expander:
     def recipe(self, term: tuple[int, ...]) -> Recipe:
         if len(term) == 1 and term[0] >= 0:
             return Recipe.of_column(self.names[term[0]])
-        for operand in term:
-            if operand not in self._parts:
-                self._parts[operand] = Part.of_column(self.names[operand])
-        parts = tuple(self._parts[operand] for operand in term)
-        return Recipe(":".join(part.text for part in parts), parts)
+        factors = [self._operands.get(k) or Recipe.of_column(self.names[k]) for k in term]
+        name = ":".join(str(factor.name) for factor in factors)
+        if len(factors) > 1 and any(factor.margins for factor in factors):
+            raise FormulaError(
+                f"{name} multiplies a smooth term. Write s(x, by=g) for a curve of each group, or "
+                "te(x, z) for a surface."
+            )
+        return Recipe(name, tuple(part for factor in factors for part in factor.parts))
 
     def candidates(self, terms: _Terms) -> tuple[Ints, dict[int, Recipe]]:
         columns: list[int] = []

@@ -9,7 +9,7 @@ import keyword
 import re
 import sys
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
 
@@ -17,8 +17,11 @@ import numpy as np
 import pandas as pd
 
 from aqr._errors import FormulaError
+from aqr._formula.language.r_meaning import LOGIC, R_FUNCTION, R_FUNCTIONS, RMeaning
+from aqr._formula.language.smooth_calls import SMOOTHS, Margin, read_smooth
 from aqr._formula.language.syntax import NUMBER, STRING, WORD, Token
 from aqr._storage import stored
+from aqr._support.hints import ANY_FUNCTION, FUNCTIONS, SIGNS_IN_CALLS
 from aqr._table.names import ColumnNames, plain, quoted
 
 COLUMN = "_aqr_column_"
@@ -27,32 +30,12 @@ STATEFUL = ("center", "standardize", "scale", "bs", "cr", "cc", "te")
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly", "ContrastMatrix")
 
 _FORMS = ("bs", "poly", "C")
-_SAME_IN_NUMPY = "log log2 log10 log1p exp expm1 sqrt abs sign floor round sin cos tan tanh"
-_R_FUNCTIONS = {name: f"np.{name}" for name in _SAME_IN_NUMPY.split()} | {
-    "asin": "np.arcsin",
-    "acos": "np.arccos",
-    "atan": "np.arctan",
-    "asinh": "np.arcsinh",
-    "ceiling": "np.ceil",
-    "pmin": "np.minimum",
-    "pmax": "np.maximum",
-    "ifelse": "np.where",
-    "as.numeric": "np.float64",
-    "factor": "C",
-    "as.factor": "C",
-}
-_INSTEAD_OF_R = {
-    **dict.fromkeys(("s", "bbs", "qss", "lo"), "Use a bare name, bs() or cr() for a spline."),
-    "ns": "Use cr(x, df=4) for a natural spline.",
-    "bols": "Use I(x) for a linear term.",
-    "relevel": "Choose the reference level with C(g, Treatment('level')).",
-    "offset": "Subtract an offset from the response, as in I(y - x) ~ ...",
-}
-_R_CONSTANTS = {"TRUE": "True", "FALSE": "False", "pi": "np.pi"}
+_R_CONSTANTS = {"TRUE": "True", "FALSE": "False", "T": "True", "F": "False", "pi": "np.pi"}
 _OWN_FUNCTIONS = frozenset({"I", "c", *_FORMS, *STATEFUL, *CONTRASTS})
 _ENDINGS = (")", "]", "`", "'", '"')
 _PIECE = re.compile(
     rf"Q\s*\(\s*(?P<q>{STRING}|-?[0-9.]+)\s*\)|`(?P<backticks>[^`]*)`|{STRING}|\^|#"
+    r"|&&?|\|\|?|!(?!=)|%in%|%/?%|::(?=[A-Za-z])|\$"
     rf"|(?P<word>{WORD})(?=\s*(?P<after>\(|=(?!=))?)",
     re.DOTALL,
 )
@@ -70,14 +53,23 @@ class Part:
     code: str = ""  # Python for the variable; empty when it is the first column itself
     options: str = ""  # Python for the other arguments of bs(), poly() or C()
     objects: dict[str, Any] = field(default_factory=dict)  # the caller's functions; module names
+    margin: Margin | None = None  # for a variable of a smooth term
+    # Saved in format 1, whose truth values did not add up and whose products had other bases.
+    has_old_meaning: bool = False
+
+    @staticmethod
+    def _migrate(fields: dict[str, Any], version: int) -> dict[str, Any]:
+        return fields | {"has_old_meaning": True} if version == 1 else fields
 
     @classmethod
     def of_column(cls, name: Hashable) -> "Part":
         return cls(str(name), (name,), quoted(name))
 
 
-def bind(token: Token, names: ColumnNames, scope: Mapping[str, Any], n_rows: int) -> int | Part:
-    """Return a bare column's position, or the part that computes the operand."""
+def bind(
+    token: Token, names: ColumnNames, scope: Mapping[str, Any], n_rows: int
+) -> int | tuple[Part, ...]:
+    """Return a bare column's position, or the operand's parts: several only for a smooth term."""
     if token.kind != "code":
         name = token.text[1:-1] if token.kind == "quoted" else token.text
         position = names.find(name)
@@ -107,13 +99,54 @@ class _Binder:
         self.positions: dict[int, str] = {}
         self.objects: dict[str, Any] = {}
 
-    def bind(self) -> int | Part:
-        tree = _Vectors().visit(self._parse(_PIECE.sub(self._translate, self.token.text)))
+    def bind(self) -> int | tuple[Part, ...]:
+        tree = self._parse(_PIECE.sub(self._translate, self.token.text))
+        tree = RMeaning(self.token).visit(tree)
         if not self.positions:
             raise self.token.error("This term uses no column of the data.")
         if isinstance(tree, ast.Name):
             return next(iter(self.positions))
+        if any(self._is_smooth(node) for node in ast.walk(tree) if node is not tree):
+            raise self.token.error("s(), te() and ti() cannot stand inside another call.")
+        return self._smooth_parts(tree) if self._is_smooth(tree) else (self._part(tree),)
 
+    def _is_smooth(self, node: Any) -> bool:
+        name = getattr(getattr(node, "func", None), "id", "")
+        if name != "te":
+            return name in SMOOTHS and name not in self.objects
+        # Of ready bases, te() is patsy's product.
+        inner = {getattr(n, "id", "") for argument in node.args for n in ast.walk(argument)}
+        is_patsys = any(keyword.arg == "constraints" for keyword in node.keywords)
+        return not (is_patsys or inner & {"bs", "cr", "cc", *self.objects})
+
+    def _smooth_parts(self, tree: Any) -> tuple[Part, ...]:
+        variables, margins, by = read_smooth(tree.func.id, tree, self.token)
+        parts = [self._inner_part(node) for node in variables + ([by] if by else [])]
+        allowed = [("value",)] * len(variables) + [("value", "C")]
+        if any(part.form not in forms for part, forms in zip(parts, allowed, strict=False)):
+            raise self.token.error("A smooth term takes plain numbers, and a factor only as by=.")
+        if len({part.patsy for part in parts}) < len(parts):
+            raise self.token.error("A smooth term cannot take the same variable twice.")
+        for k, margin in enumerate(margins):
+            parts[k] = replace(parts[k], margin=margin)
+        if isinstance(by, ast.Name):
+            parts[-1] = replace(parts[-1], form="bare")
+        return tuple(parts)
+
+    def _inner_part(self, node: ast.expr) -> Part:
+        """Return the part for one argument, with only its own columns, numbered from 0."""
+        numbers = dict(zip(map(str.strip, self.positions.values()), self.positions, strict=True))
+        own: dict[int, str] = {}
+        for name in ast.walk(node):
+            if isinstance(name, ast.Name) and name.id in numbers:
+                name.id = own.setdefault(numbers[name.id], f"{COLUMN}{len(own)}")
+        if not own:
+            raise self.token.error("Each variable of a smooth term must use a column. Name k=.")
+        columns = tuple(self.names[position] for position in own)
+        text = spell_out(ast.unparse(node), columns)
+        return self._part(node, columns, str(columns[0]) if isinstance(node, ast.Name) else text)
+
+    def _part(self, tree: Any, columns: tuple[Hashable, ...] = (), text: str = "") -> Part:
         form, options = "value", ""
         function = getattr(tree.func, "id", "") if isinstance(tree, ast.Call) else ""
         if function in ("I", *_FORMS) and (not tree.args or isinstance(tree.args[0], ast.Starred)):
@@ -126,10 +159,10 @@ class _Binder:
         if any(isinstance(node, ast.Name) and node.id in ("C", "poly") for node in ast.walk(tree)):
             raise self.token.error("C(), factor() and poly() cannot stand inside another call.")
 
-        columns = tuple(self.names[position] for position in self.positions)
+        columns = columns or tuple(self.names[position] for position in self.positions)
         code = ast.unparse(tree)
         return Part(
-            text=self.token.text,
+            text=text or self.token.text,
             columns=columns,
             patsy=spell_out(code, columns),
             form=form,
@@ -169,10 +202,14 @@ class _Binder:
         if piece[0] == "#":
             raise here.error("A formula cannot hold a comment.")
         word = piece["word"]
+        is_attribute = piece[0][0] == "." and piece.string.endswith(_ENDINGS, 0, piece.start())
+        if piece[0] in SIGNS_IN_CALLS and not is_attribute and self.names.find(piece[0]) is None:
+            raise here.error(SIGNS_IN_CALLS[piece[0]])
         if word is None:
-            return "**" if piece[0] == "^" else piece[0]
-        is_attribute = word[0] == "." and piece.string.endswith(_ENDINGS, 0, piece.start())
-        if piece["after"] == "=" or is_attribute or NUMBER.fullmatch(word):
+            return "**" if piece[0] == "^" else LOGIC.get(piece[0], piece[0])
+        if piece["after"] == "=":
+            return word.replace(".", "_")  # as in Boundary.knots=
+        if is_attribute or NUMBER.fullmatch(word):
             return word
         called = piece["after"] == "("
         return self._column(word, called) or self._other(here, called)
@@ -201,11 +238,13 @@ class _Binder:
         head = word.partition(".")[0]
         if word in ("lambda", "for"):
             raise here.error(f"A term cannot hold {word!r}. Define a function, and call that.")
-        if called and word in _R_FUNCTIONS:
-            return _R_FUNCTIONS[word]
+        if called and word in R_FUNCTIONS:
+            return R_FUNCTION + word
         if keyword.iskeyword(word) or head == "np" or word in CONTRASTS:
             return word
         if called and word in _OWN_FUNCTIONS:
+            return word
+        if called and word in SMOOTHS and not _is_own_function(self.scope.get(word)):
             return word
         if word == "Q":
             raise here.error("Q() takes one column name in quotes, as in Q('a b').")
@@ -218,11 +257,7 @@ class _Binder:
         if called and self.names.find(word) is not None:
             raise here.error(f"{word!r} is a column, not a function. Is a + or a * missing?")
         if called:
-            advice = _INSTEAD_OF_R.get(
-                word,
-                "Use a NumPy function such as np.log, or one that you have defined or imported.",
-            )
-            raise here.error(f"There is no function {word!r}. {advice}")
+            raise here.error(f"There is no function {word!r}. {FUNCTIONS.get(word, ANY_FUNCTION)}")
         raise _no_column(here, word, self.names)
 
     def _callers(self, here: Token, head: str, value: Any) -> str:
@@ -247,6 +282,10 @@ class _Binder:
         return f"({constant})"
 
 
+def _is_own_function(value: Any) -> bool:
+    return callable(value) and _is_importable(value)
+
+
 def _is_importable(function: Any) -> bool:
     if isinstance(function, np.ufunc):
         return True
@@ -265,20 +304,6 @@ def _literal(value: Any, n_rows: int) -> str | None:
     if isinstance(value, float) and not np.isfinite(value):
         return f"float('{value}')"
     return repr(value) if value is None or type(value) in (bool, int, float, str) else None
-
-
-class _Vectors(ast.NodeTransformer):
-    """Turns R's ``c(1, 2)`` into a list, and its ``log(x, base)`` into a ratio."""
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        self.generic_visit(node)
-        if isinstance(node.func, ast.Name) and node.func.id == "c" and not node.keywords:
-            return ast.List(node.args)
-        arguments = node.args + [key.value for key in node.keywords if key.arg == "base"]
-        if len(arguments) == 2 and ast.unparse(node.func) == "np.log":
-            value, base = (ast.Call(node.func, [argument], []) for argument in arguments)
-            return ast.BinOp(value, ast.Div(), base)
-        return node
 
 
 def spell_out(code: str, columns: tuple[Hashable, ...]) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from aqr._errors import FormulaError
+from aqr._support.hints import SIGNS_AMONG_TERMS
 from aqr._support.limits import MAX_EXPRESSION_LENGTH, MAX_FORMULA_LENGTH, MAX_NESTING
 
 STRING = "|".join(
@@ -140,7 +141,7 @@ def _tokens(source: str) -> Iterator[Token]:
     start = _skip_space(source, 0)
     while start < len(source):
         match = _TOKEN.match(source, start)
-        if match is None:
+        if match is None or source.startswith("::", start):
             raise _stray(Token("operator", source[start], start, source))
         kind, end = str(match.lastgroup), match.end()
         if match[0] == ".":
@@ -189,6 +190,9 @@ def _end_of_brackets(source: str, start: int) -> int:
 def _stray(token: Token) -> FormulaError:
     if token.text == "`":
         return token.error("This backtick is never closed.")
+    for sign, hint in SIGNS_AMONG_TERMS.items():
+        if token.source.startswith(sign, token.start):
+            return token._replace(text=sign).error(f"{sign!r} has no meaning here. {hint}")
     return token.error(
         f"{token.text!r} has no meaning here. Join terms with +, put arithmetic inside I(), and "
         "put an unusual column name in backticks."

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, Literal, overload
 
-from aqr._errors import FormulaError
+from aqr._errors import FormulaError, warn
 from aqr._formula import Problem, prepare
 from aqr._model.additive import AdditiveFit
 from aqr._model.quantile_set import QuantileSet, one_or_several
@@ -60,6 +60,8 @@ def aqreg(
     problem = prepare(formula, data, weights=weights, missing=missing, spline_df=spline_df)
     _check_size(problem)
     design, notes = problem.design(range(problem.candidates.count)), problem.notes.lines()
+    for caution in design.cautions():
+        warn(caution)
     call = describe_call(
         aqreg, formula, tau=tau, spline_df=spline_df, weights=weights, missing=missing
     )

@@ -32,7 +32,11 @@ def colour(number: int) -> str:
 
 def line_style(number: int) -> dict[str, Any]:
     """Return a series' colour, with dashes once the colours are used up."""
-    return {"color": colour(number), "linestyle": _DASHES[number // len(_PALETTE) % len(_DASHES)]}
+    return {"color": colour(number), "linestyle": dashes(number // len(_PALETTE))}
+
+
+def dashes(number: int) -> Any:
+    return _DASHES[number % len(_DASHES)]
 
 
 def ink() -> Any:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from aqr._report.plots import canvas
+from aqr._report.plots.surface import Surface, draw_surfaces
 from aqr._report.words import shorten
 
 if TYPE_CHECKING:
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 _MOST_RUG_MARKS = 400
 _MOST_RESIDUALS = 2000
+_MOST_NAMED_CURVES = 8
 _BULK = np.linspace(0.025, 0.975, 96)
 # How far the view may grow on each side, in heights of the curve over the bulk of the data.
 _CURVE_REACH, _BAND_REACH = 2.5, 1.5
@@ -28,7 +30,8 @@ class Effect:
 
     `lower` and `upper` bound it. `rug` holds the training values of x (a factor's are codes
     0..L-1), and `partial` the partial residuals there. A term with no single variable has
-    `x=None`, and its value at each training row in `effect`.
+    `x=None`, and its value at each training row in `effect`, unless it is a `surface` or has
+    `curves`, one for each group.
     """
 
     label: str
@@ -39,12 +42,20 @@ class Effect:
     levels: Sequence[Any] | None = None
     rug: np.ndarray | None = None
     partial: np.ndarray | None = None
+    surface: Surface | None = None
+    curves: Sequence[Effect] = ()
 
 
 def draw_panel(ax: Axes, series: dict[int, Effect]) -> None:
     """Draw one term's effects, each in the style of its number, and all but the y limits."""
     first = next(iter(series.values()))
+    if first.surface:
+        draw_surfaces(ax, {k: e.surface for k, e in series.items() if e.surface}, first.label)
+        return
     ax.axhline(0, color=canvas.GREY, linewidth=0.7, zorder=1)
+    if first.curves:
+        _draw_groups(ax, series)
+        return
     for place, (number, effect) in enumerate(series.items()):
         colour = canvas.colour(number)
         shift = 0.0
@@ -61,11 +72,28 @@ def draw_panel(ax: Axes, series: dict[int, Effect]) -> None:
     if first.x is None:
         ax.set_xticks([0, 0.5, 1], ["lowest", "median row", "highest"])
     elif first.levels is not None:
-        _name_levels(ax, first.levels, first.rug)
+        name_levels(ax, first.levels, first.rug)
     else:
         ax.locator_params(axis="x", nbins=5)
         if first.rug is not None:
             _draw_rug(ax, first.rug)
+    canvas.set_labels(ax, xlabel=first.label)
+
+
+def _draw_groups(ax: Axes, series: dict[int, Effect]) -> None:
+    """Tell the groups apart by colour, or by dashes where the colours stand for several models."""
+    first = next(iter(series.values()))
+    entries: dict[str, Any] = {}
+    for number, effect in series.items():
+        for k, curve in enumerate(effect.curves):
+            _draw_curve(ax, curve, k if len(series) == 1 else number, 0.14 / len(series))
+            if len(series) > 1:
+                ax.lines[-1].set_linestyle(canvas.dashes(k))
+            entries.setdefault(curve.label, ax.lines[-1])
+    if len(entries) <= _MOST_NAMED_CURVES:
+        canvas.add_legend(ax, [(line, name) for name, line in entries.items()], loc="best")
+    ax.locator_params(axis="x", nbins=5)
+    _draw_rug(ax, np.asarray(first.rug))
     canvas.set_labels(ax, xlabel=first.label)
 
 
@@ -133,7 +161,7 @@ def _draw_rug(ax: Axes, rug: np.ndarray) -> None:
     )
 
 
-def _name_levels(ax: Axes, levels: Sequence[Any], codes: np.ndarray | None) -> None:
+def name_levels(ax: Axes, levels: Sequence[Any], codes: np.ndarray | None) -> None:
     """Name as many levels as fit, with their counts if there is room."""
     labels, font_size = shorten(levels, 20), canvas.SMALL - 1
     spacing = canvas.size_in_points(ax)[0] / len(labels)
@@ -169,6 +197,8 @@ def _bulk_values(effect: Effect) -> np.ndarray:
 
 def _view(effect: Effect) -> np.ndarray:
     """Return values that the y axis must cover: all, unless a wild part would flatten the rest."""
+    if effect.curves:
+        return np.concatenate([_view(curve) for curve in effect.curves])
     bulk = np.append(_bulk_values(effect), 0.0)
     low, high = bulk.min(), bulk.max()
     height = (high - low) or np.inf
@@ -201,6 +231,8 @@ def y_limits(effects: Sequence[Effect]) -> tuple[float, float]:
 
 def set_view(ax: Axes, effects: Sequence[Effect], limits: tuple[float, float]) -> None:
     """Set the y limits, and say so if residuals are left out."""
+    if effects[0].surface:
+        return
     if len(sharing := ax.get_shared_y_axes().get_siblings(ax)) > 1:
         drawn = [
             limit

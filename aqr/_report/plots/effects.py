@@ -27,7 +27,7 @@ def plot_effects(
 ) -> np.ndarray:
     """Draw a panel for each effect, and return the panels as a flat array."""
     panels = _draw_wrapped([{0: effect} for effect in effects], ylabel, axes)
-    _add_captions(panels, title, note, own_figure=axes is None)
+    add_captions(panels, title, note, own_figure=axes is None)
     return panels
 
 
@@ -54,7 +54,7 @@ def plot_effect_rows(
             _add_row_legend(panels, list(rows), own_figure=axes is None)
     else:
         panels = _draw_rows(rows, terms, ylabel, axes)
-    _add_captions(panels, title, note, own_figure=axes is None)
+    add_captions(panels, title, note, own_figure=axes is None)
     return panels
 
 
@@ -68,8 +68,8 @@ def _new_panels(shape: tuple[int, int]) -> np.ndarray:
     return canvas.new_grid(shape, (0.6 + width * shape[1], 0.5 + height * shape[0]))
 
 
-def _draw_wrapped(terms: list[dict[int, Effect]], ylabel: str, axes: Any) -> np.ndarray:
-    count = max(len(terms), 1)
+def wrapped_panels(count: int, axes: Any) -> tuple[np.ndarray, int]:
+    """Return so many panels as a flat array, and how many of them stand in a row."""
     columns = _balanced_columns(count, _MOST_COLUMNS)
     if axes is None:
         grid = _new_panels((math.ceil(count / columns), columns))
@@ -77,14 +77,18 @@ def _draw_wrapped(terms: list[dict[int, Effect]], ylabel: str, axes: Any) -> np.
             spare.remove()
     else:
         grid = canvas.given_axes(axes, (1, count))
-    panels = grid.ravel()[:count]
+    return grid.ravel()[:count], grid.shape[-1]
+
+
+def _draw_wrapped(terms: list[dict[int, Effect]], ylabel: str, axes: Any) -> np.ndarray:
+    panels, n_columns = wrapped_panels(max(len(terms), 1), axes)
     if not terms:
         canvas.say(panels[0], _NO_TERMS)
     for number, (ax, series) in enumerate(zip(panels, terms, strict=False)):
         draw_panel(ax, series)
         effects = list(series.values())
         set_view(ax, effects, y_limits(effects))
-        if number % grid.shape[-1] == 0:
+        if number % n_columns == 0 and not effects[0].surface:
             canvas.set_labels(ax, ylabel=ylabel)
     return panels
 
@@ -133,7 +137,8 @@ def _draw_rows(
                 canvas.say(ax, cell, "not selected")
         for spare in panels[len(cells) :]:
             spare.set_axis_off()
-        canvas.set_labels(panels[0], ylabel=ylabel)
+        if not getattr(cells[0], "surface", None):
+            canvas.set_labels(panels[0], ylabel=ylabel)
         _name_row(panels[0], name)
     if axes is None:
         grid[0, 0].figure.align_ylabels()
@@ -169,7 +174,7 @@ def _add_row_legend(panels: np.ndarray, names: list[str], own_figure: bool) -> N
         canvas.add_legend(panels[0], entries, loc="best")
 
 
-def _add_captions(panels: np.ndarray, title: str, note: str, own_figure: bool) -> None:
+def add_captions(panels: np.ndarray, title: str, note: str, own_figure: bool) -> None:
     """Caption our own figure as a whole. The caller's may hold other plots, so only its panels."""
     first = panels.flat[0]
     figure = first.figure

@@ -1,0 +1,166 @@
+"""Bands and tests that allow for the choice of smoothness.
+
+A chosen basis is as small as the data permit, so it leaves some bias, and it has been fitted to the
+response. Bands therefore take their width from a roomier basis, and a term is tested on a basis
+that is blind to the response.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from aqr._formula import Design
+from aqr._formula.language.expansion import Recipe
+from aqr._formula.language.smooth_calls import Margin
+from aqr._model.inference import Covariance, Inference, Solution
+from aqr._report.summary import Table
+from aqr._support.arrays import Floats
+
+SMOOTH_NOTE = (
+    "The df of smooth terms were chosen from the data. Their tests use bases of a size fixed "
+    "beforehand, and bands allow for the choice. Their single coefficients' p-values do not."
+)
+_GROWTH = 1.25
+
+
+def chosen_terms(design: Design) -> list[int]:
+    """Return the positions of the smooth terms whose size the data chose."""
+    return [k for k, recipe in enumerate(design.recipes) if any(m.size for m in recipe.margins)]
+
+
+def _blind(recipe: Recipe) -> Recipe:
+    """Return a term as the formula states it, before any choice."""
+    families = {"bs": "cr"}
+    return recipe.with_margins(
+        [replace(m, size=None, family=families.get(m.family, m.family)) for m in recipe.margins]
+    )
+
+
+def roomier(design: Design) -> Design:
+    """Return the design with larger bases for its chosen terms, as far as the rows allow."""
+    blind = replace(design, recipes=tuple(map(_blind, design.recipes)))
+    margins = {
+        k: [
+            _grown(margin, 0 if margin.most else part.coding.width)
+            for margin, part in zip(design.recipes[k].margins, blind.learnt(k).parts, strict=False)
+        ]
+        for k in chosen_terms(design)
+    }
+    larger = design.with_margins(margins)
+    return larger if len(larger.columns) <= 0.75 * design.n_rows else design
+
+
+def _grown(margin: Margin, least: int) -> Margin:
+    if margin.fixed:
+        return margin
+    size = max(least, math.ceil(_GROWTH * (margin.size or 0)) + 1)
+    return replace(margin, size=min(size, margin.most or size))
+
+
+def tests_of_terms(design: Design, test: Callable[[Design], pd.DataFrame]) -> pd.DataFrame:
+    """Apply a test of every term, with each chosen term blind in its turn and the rest roomier."""
+    if not chosen_terms(design):
+        return test(design)
+    roomy = roomier(design)
+    frame = test(roomy)
+    for k in chosen_terms(design):
+        blind = roomy.with_margins({k: _blind(design.recipes[k]).margins})
+        frame.iloc[k] = test(blind).iloc[k]
+    return frame
+
+
+def comparable(first: Design, second: Design) -> tuple[Design, Design]:
+    """Give the smooth terms of two models bases on which one can be tested against the other.
+
+    A term of both gets the larger of its two roomier bases. A term of only one is made blind.
+    """
+    if not (chosen_terms(first) or chosen_terms(second)):
+        return first, second
+    recipes = [recipe for design in (first, second) for recipe in roomier(design).recipes]
+
+    def settled(recipe: Recipe) -> Recipe:
+        same = [other for other in recipes if _meaning(other) == _meaning(recipe)]
+        return max(same, key=_size) if len(same) > 1 else _blind(recipe)
+
+    one, other = (
+        replace(design, recipes=tuple(r.with_margins(settled(r).margins) for r in design.recipes))
+        for design in (first, second)
+    )
+    return one, other
+
+
+def shared_by(designs: Sequence[Design]) -> list[Design]:
+    """Give one formula's designs at several quantiles the same bases, to compare the quantiles.
+
+    A basis that follows one quantile's noise would make it look different. So each term is blind,
+    unless every quantile has asked for more.
+    """
+    meanings = [list(map(_meaning, design.recipes)) for design in designs]
+    if meanings.count(meanings[0]) < len(designs) or not chosen_terms(designs[0]):
+        return list(designs)
+    blind = replace(designs[0], recipes=tuple(map(_blind, designs[0].recipes)))
+    margins = {}
+    for k in chosen_terms(designs[0]):
+        versions = zip(*(design.recipes[k].margins for design in designs), strict=True)
+        margins[k] = [
+            replace(margin, size=max(part.coding.width, min(m.size or 0 for m in chosen)))
+            for margin, part, chosen in zip(
+                blind.recipes[k].margins, blind.learnt(k).parts, versions, strict=False
+            )
+        ]
+    return [design.with_margins(margins) for design in designs]
+
+
+def _meaning(recipe: Recipe) -> list[Any]:
+    return [(part.patsy, part.form, part.margin) for part in _blind(recipe).parts]
+
+
+def _size(recipe: Recipe) -> int:
+    return math.prod(1 + (margin.size or 0) for margin in recipe.margins)
+
+
+def smooth_tables(design: Design) -> list[Table]:
+    """Return a table of each smooth term's degrees of freedom and basis, if there are any."""
+    rows = {
+        term.label: (where.stop - where.start, term.code.replace(", constraints='center'", ""))
+        for term, recipe, where in zip(design.terms, design.recipes, design.slices, strict=True)
+        if recipe.margins
+    }
+    frame = pd.DataFrame(rows.values(), pd.Index(list(rows), name="term"), ["df", "basis"])
+    return [Table(frame, "Smooth terms")] if rows else []
+
+
+class SmoothInference(Inference):
+    """Inference whose bands are as wide as those of the roomier model, which `wider` fits."""
+
+    def __init__(
+        self, fit: Solution, covariance: Covariance, alpha: float,
+        wider: Callable[[], tuple[Design, Covariance]],
+    ) -> None:  # fmt: skip
+        super().__init__(fit, covariance, alpha)
+        self._wider = wider
+
+    def predictions(self, new: Any) -> pd.DataFrame:
+        frame, (design, covariance) = super().predictions(new), self._wider()
+        matrix = design.matrix if new is None else design.transform(new, quiet=True)[0]
+        own = (frame["upper"] - frame["fit"]).to_numpy() / self._critical
+        return self._with_limits(frame, "fit", _larger(own, matrix @ covariance.root))
+
+    def with_effect_bands(self, frame: pd.DataFrame, position: int, values: Any) -> pd.DataFrame:
+        frame = super().with_effect_bands(frame, position, values)
+        if position not in chosen_terms(self._fit.design):
+            return frame
+        design, covariance = self._wider()
+        where = design.slices[position]
+        values = design.matrix[:, where] if values.ndim == 2 else values  # on the rows used
+        roots = design.centred_columns(position, values) @ covariance.root[where]
+        errors = _larger(frame["se"].to_numpy(), roots)
+        return self._with_limits(frame.assign(se=errors), "effect", errors)
+
+
+def _larger(errors: Floats, roots: Floats) -> Floats:
+    return np.maximum(errors, np.linalg.norm(roots, axis=1))
