@@ -58,6 +58,10 @@ class Problem:
     def kept_names(self) -> list[Hashable]:
         return [recipe.name for recipe in self._kept]
 
+    @property
+    def keeps_smooth_terms(self) -> bool:
+        return any(recipe.is_open for recipe in self._kept)
+
     @cached_property
     def index(self) -> pd.Index:
         return self._layout.source.labels(self._rows)

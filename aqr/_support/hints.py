@@ -162,7 +162,7 @@ class Hinting:
 
     if not TYPE_CHECKING:  # or a type checker would accept any attribute
 
-        def __getattr__(self, name):
+        def __getattr__(self, name: str) -> Any:
             is_guess = not name.startswith("_") and not hasattr(type(self), name)
             if is_guess and (hint := self._hint(name)):
                 raise no_member(type(self).__name__, name, hint)

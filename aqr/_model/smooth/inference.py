@@ -13,16 +13,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aqr._formula import Design
+from aqr._formula import Design, Problem
 from aqr._formula.language.expansion import Recipe
 from aqr._formula.language.smooth_calls import Margin
 from aqr._model.inference import Covariance, Inference, Solution
+from aqr._model.smooth.choice import choose_smoothness
 from aqr._report.summary import Table
 from aqr._support.arrays import Floats
 
 SMOOTH_NOTE = (
     "The df of smooth terms were chosen from the data. Their tests use bases of a size fixed "
     "beforehand, and bands allow for the choice. Their single coefficients' p-values do not."
+)
+PATH_NOTE = (
+    "The path gives smooth terms a generous size, and the model then chooses theirs afresh, so "
+    "their losses differ."
 )
 _GROWTH = 1.25
 
@@ -59,6 +64,13 @@ def _grown(margin: Margin, least: int) -> Margin:
         return margin
     size = max(least, math.ceil(_GROWTH * (margin.size or 0)) + 1)
     return replace(margin, size=min(size, margin.most or size))
+
+
+def kept_bases(problem: Problem, tau: float) -> list[Floats]:
+    """Return the kept terms' columns for a search: roomy, lest candidates fit what they miss."""
+    if not problem.keeps_smooth_terms:
+        return problem.kept_bases()
+    return roomier(choose_smoothness(problem.design([]), tau)).bases()
 
 
 def tests_of_terms(design: Design, test: Callable[[Design], pd.DataFrame]) -> pd.DataFrame:
