@@ -31,6 +31,8 @@ class CubicSpline:
 
         if not len(values):
             return np.empty((0, self.width))
+        if self.width == 1:  # patsy's splines need an inner knot
+            return (values - self._x.mean())[:, None]
         if self._transform is None:
             transform = getattr(patsy, self.family).__patsy_stateful_transform__()
             transform.memorize_chunk(self._x, df=self.width, constraints="center", **self.bounds)
@@ -39,6 +41,8 @@ class CubicSpline:
         return self._transform.transform(values)
 
     def code(self, variable: str, centred: bool = True) -> str:
+        if self.width == 1:
+            return f"center({variable})" if centred else f"np.vander({variable}, 2)"
         options = f"df={self.width}, constraints='center'" if centred else f"df={self.width + 1}"
         bounds = "".join(f", {name}={bound!r}" for name, bound in self.bounds.items())
         return f"{self.family}({variable}, {options}{bounds})"
