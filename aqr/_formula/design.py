@@ -68,7 +68,7 @@ class Design:
     @cached_property
     def terms(self) -> tuple[Term, ...]:
         return tuple(
-            Term(term.recipe.name, term.kind, term.code, str(term.recipe.name))
+            Term(term.recipe.name, term.kind, " + ".join(term.codes), str(term.recipe.name))
             for term in self._learnt
         )
 
@@ -77,7 +77,8 @@ class Design:
         """The model as a plain patsy formula."""
         part = Variable(self.response_recipe.parts[0], self.training).part
         response = part.patsy if part.form == "bare" else value_code(part)
-        return f"{response} ~ {' + '.join(term.code for term in self.terms) or 1}"
+        codes = dict.fromkeys(code for term in self._learnt for code in term.codes)
+        return f"{response} ~ {' + '.join(codes) or 1}"
 
     def select(
         self, positions: Sequence[int], sizes: Sequence[int | None] | None = None

@@ -251,11 +251,12 @@ class LearntTerm:
                 refuse_infinite(np.prod(sizes, axis=0, dtype=float), str(recipe.name), index)
 
     @property
-    def code(self) -> str:
+    def codes(self) -> list[str]:
+        """The terms of plain patsy that make up this one."""
         codes = [part.code(len(self.parts) == 1) for part in self.parts]
         margins = self.recipe.margins
         if len(codes) == 1 or not (margins and margins[0].has_constant):
-            return ":".join(codes)
+            return [":".join(codes)]
         curves, by = self.parts[: len(margins)], self.parts[len(margins) :]
         smooth = codes[0]
         if len(curves) > 1:
@@ -266,7 +267,7 @@ class LearntTerm:
                 for part in curves
             ]
             smooth = f"te({', '.join(bases)}, constraints='center')"
-        return f"{by[0].code(True)} + {smooth}:{codes[-1]}" if by else smooth
+        return [by[0].code(True), f"{smooth}:{codes[-1]}"] if by else [smooth]
 
     @property
     def size_is_open(self) -> bool:

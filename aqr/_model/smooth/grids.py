@@ -19,7 +19,7 @@ _CURVE_POINTS, _SURFACE_POINTS = 100, 40
 def smooth_grid(design: Design, position: int, at: Any) -> pd.MultiIndex | None:
     """Return the points asked for, or else a grid. Only a smooth term of two parts has a grid."""
     term = design.learnt(position)
-    if not term.recipe.margins:
+    if not term.recipe.margins or len(term.parts) == 1:
         return None
     names = [part.part.text for part in term.parts]
     if at is not None:
