@@ -47,23 +47,18 @@ def _blind(recipe: Recipe) -> Recipe:
 
 def roomier(design: Design) -> Design:
     """Return the design with larger bases for its chosen terms, as far as the rows allow."""
-    blind = replace(design, recipes=tuple(map(_blind, design.recipes)))
-    margins = {
-        k: [
-            _grown(margin, 0 if margin.most else part.coding.width)
-            for margin, part in zip(design.recipes[k].margins, blind.learnt(k).parts, strict=False)
-        ]
-        for k in chosen_terms(design)
-    }
+    margins = {k: _grown(design.recipes[k].margins) for k in chosen_terms(design)}
     larger = design.with_margins(margins)
     return larger if len(larger.columns) <= 0.75 * design.n_rows else design
 
 
-def _grown(margin: Margin, least: int) -> Margin:
-    if margin.fixed:
-        return margin
-    size = max(least, math.ceil(_GROWTH * (margin.size or 0)) + 1)
-    return replace(margin, size=min(size, margin.most or size))
+def _grown(margins: list[Margin]) -> list[Margin]:
+    growth = _GROWTH if len(margins) == 1 else 1  # a surface's columns multiply
+    sizes = [math.ceil(growth * (margin.size or 0)) + 1 for margin in margins]
+    return [
+        margin if margin.fixed else replace(margin, size=min(size, margin.most or size))
+        for margin, size in zip(margins, sizes, strict=True)
+    ]
 
 
 def kept_bases(problem: Problem, tau: float) -> list[Floats]:
@@ -88,7 +83,8 @@ def tests_of_terms(design: Design, test: Callable[[Design], pd.DataFrame]) -> pd
 def comparable(first: Design, second: Design) -> tuple[Design, Design]:
     """Give the smooth terms of two models bases on which one can be tested against the other.
 
-    A term of both gets the larger of its two roomier bases. A term of only one is made blind.
+    A term of both gets the larger of its two roomier bases. A term of only one is made blind,
+    but a curve and a term that holds it, as te(x, z) holds s(x), get the same knots.
     """
     if not (chosen_terms(first) or chosen_terms(second)):
         return first, second
@@ -102,7 +98,27 @@ def comparable(first: Design, second: Design) -> tuple[Design, Design]:
         replace(design, recipes=tuple(r.with_margins(settled(r).margins) for r in design.recipes))
         for design in (first, second)
     )
-    return one, other
+    return _share_knots(*_share_knots(one, other, first)[::-1], second)[::-1]
+
+
+def _share_knots(inner: Design, outer: Design, chosen: Design) -> tuple[Design, Design]:
+    """Nest each curve of `inner` alone, whose chosen size is in `chosen`, in a term of `outer`."""
+    for k in chosen_terms(chosen):
+        curve = _meaning(chosen.recipes[k])
+        if len(curve) > 1 or curve in map(_meaning, outer.recipes):
+            continue
+        own = inner.recipes[k].margins[0]
+        for j, recipe in enumerate(outer.recipes):
+            margins = recipe.margins
+            for i, margin in enumerate(margins):
+                is_same = recipe.parts[i].patsy == curve[0][0] and margin.family == own.family
+                if is_same and margin.has_constant and not margin.fixed:
+                    needed = 1 + (chosen.recipes[k].margins[0].size or 0)
+                    size = max(outer.learnt(j).parts[i].coding.width, needed)
+                    margins[i] = replace(margin, size=size)
+                    inner = inner.with_margins({k: [replace(own, size=size)]})
+                    outer = outer.with_margins({j: margins})
+    return inner, outer
 
 
 def shared_by(designs: Sequence[Design]) -> list[Design]:
