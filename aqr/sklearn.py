@@ -37,13 +37,15 @@ class AQFSRegressor(SelectorMixin, RegressorMixin, BaseEstimator):
     ----------
     tau : float
         The quantile level, between 0 and 1.
-    select : {"qbic3", "qbic2", "qbic1", "adaptive", "cv", "gamboost", None}
+    select : {"qbic3", "qbic2", "qbic1", "average", "adaptive", "cv", "gamboost", None}
     steps, spline_df : int, optional
         As in `aqr.aqfs`.
     keep : feature or list of features
         Those that are in every model, by name or by position.
+    calibrate : bool
+        Correct the predicted quantile on held-out rows, as in `aqr.aqfs`.
     random_state : int, numpy.random.RandomState or None
-        Seeds the folds of "cv" and "gamboost".
+        Seeds the folds of "cv", "gamboost" and calibration.
 
     Attributes
     ----------
@@ -64,6 +66,8 @@ class AQFSRegressor(SelectorMixin, RegressorMixin, BaseEstimator):
     ['X6', 'X12', 'X15', 'X20']
     """
 
+    calibrate = False  # for an estimator that was pickled without this parameter
+
     def __init__(
         self,
         tau: float = 0.5,
@@ -72,6 +76,7 @@ class AQFSRegressor(SelectorMixin, RegressorMixin, BaseEstimator):
         steps: int | None = None,
         spline_df: int | None = None,
         keep: Any = (),
+        calibrate: bool = False,
         random_state: Any = 0,
     ) -> None:
         self.tau = tau
@@ -79,6 +84,7 @@ class AQFSRegressor(SelectorMixin, RegressorMixin, BaseEstimator):
         self.steps = steps
         self.spline_df = spline_df
         self.keep = keep
+        self.calibrate = calibrate
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -112,6 +118,7 @@ class AQFSRegressor(SelectorMixin, RegressorMixin, BaseEstimator):
             spline_df=self.spline_df,
             keep=tuple(self._kept_terms(names)),
             weights=weights,
+            calibrate=self.calibrate,
             random_state=self.random_state,
             progress=False,
         )
@@ -128,7 +135,7 @@ class AQFSRegressor(SelectorMixin, RegressorMixin, BaseEstimator):
         model, names = self.result_._predictor, self._feature_names()
         used = names.isin(model._terms_used)
         new = pd.DataFrame(X[:, used], columns=names[used])
-        return model._predict(new, quiet=True).to_numpy(copy=True)
+        return model._predict(new, quiet=True).to_numpy() + self.result_._shift
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return minus the mean check loss, so that higher is better. It is not R²."""

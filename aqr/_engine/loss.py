@@ -4,6 +4,8 @@ import numpy as np
 
 from aqr._support.arrays import Floats
 
+OUTLIER_SIZE = 10  # in units of `robust_scale`; for normal errors, 6.7 standard deviations
+
 
 def check_loss(residuals: Floats, tau: float) -> Floats:
     """Return rho_tau(r) = r (tau - 1{r < 0}) for each residual."""

@@ -1,5 +1,6 @@
 """Additive quantile regression on given terms."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -7,9 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from aqr._engine.loss import check_loss
 from aqr._engine.simplex.solver import QuantileSimplex, fit_quantile
 from aqr._formula import Design
-from aqr._model.inference import METHODS, SELECTION_NOTE, Covariance, Inference, Solution
+from aqr._model.cautions import thin_data
+from aqr._model.comparison import term_tests
+from aqr._model.inference import (
+    IGNORING_SELECTION,
+    METHODS,
+    SELECTION_NOTE,
+    Covariance,
+    Inference,
+    Solution,
+)
 from aqr._model.linear_in_basis import BasisModel
 from aqr._model.quantreg import ReportedFit
 from aqr._report.shown import Shown
@@ -17,6 +28,11 @@ from aqr._report.summary import Summary, Table, format_p, join_names
 from aqr._storage import stored
 from aqr._support.arrays import Floats, Ints
 from aqr._support.checks import check_choice, check_fraction, explains_options
+
+_TIDY_NAMES = {
+    "coef": "estimate", "se": "std_error", "t": "statistic", "p": "p_value", "lower": "conf_low",
+    "upper": "conf_high",
+}  # fmt: skip
 
 
 @stored("additive fit")
@@ -37,11 +53,11 @@ class AdditiveFit(BasisModel, Shown):
     _is_selected: bool = False  # whether the terms were chosen on these rows
     _seed: int = 0
     _estimate: Floats | None = None
+    _solver: str = "simplex"  # "statsmodels" leaves QuantReg's answer as it is
 
-    @cached_property
+    @property
     def _exact(self) -> QuantileSimplex:
-        design = self._design
-        return fit_quantile(design.matrix[:, 1:], design.y, self.tau, design.weights)
+        return self._reported.exact
 
     @cached_property
     def _exact_without_patsy(self) -> QuantileSimplex:
@@ -52,7 +68,8 @@ class AdditiveFit(BasisModel, Shown):
 
     @cached_property
     def _reported(self) -> ReportedFit:
-        return ReportedFit(self._exact, self._design.y, self._weights)
+        design, is_finished = self._design, self._solver == "simplex"
+        return ReportedFit(design.matrix[:, 1:], design.y, self.tau, self._weights, is_finished)
 
     @cached_property
     def _covariances(self) -> dict[str, Covariance]:
@@ -71,20 +88,28 @@ class AdditiveFit(BasisModel, Shown):
     @property
     def loss(self) -> float:
         """The check loss, summed over the rows with their weights."""
-        return self._exact_without_patsy.loss
+        return self._exact_without_patsy.loss if self._solver == "simplex" else super().loss
 
     def _residuals(self) -> Floats:
         exact = self._exact_without_patsy
-        if exact.is_unique or exact.is_exact:
+        if exact.is_exact or (exact.is_unique and self._solver == "simplex"):
             return exact.residuals
+        if self._solver != "simplex":
+            return super()._residuals()
         residuals = super()._residuals()
         return np.where(np.abs(residuals) < 1e-9 * self.loss / self._weights.sum(), 0.0, residuals)
 
+    @cached_property
+    def _quick_coefficients(self) -> Floats:
+        """An exact optimum without QuantReg, and without patsy unless blocks need placing."""
+        design = self._design
+        if any(term.kind == "block" for term in design.terms):
+            exact = fit_quantile(design.matrix[:, 1:], design.y, self.tau, design.weights)
+            return exact.coefficients()
+        return self._exact_without_patsy.coefficients()
+
     def _predict_quickly(self, new: Any) -> Floats:
-        # The exact optimum serves without QuantReg, and without patsy unless blocks need placing.
-        has_blocks = any(term.kind == "block" for term in self._design.terms)
-        exact = self._exact if has_blocks else self._exact_without_patsy
-        return self._design.transform(new, quiet=True)[0] @ exact.coefficients()
+        return self._design.transform(new, quiet=True)[0] @ self._quick_coefficients
 
     def _aliased_columns(self) -> Ints:
         return np.setdiff1d(np.arange(len(self._design.columns)), self._exact.used_columns)
@@ -92,65 +117,146 @@ class AdditiveFit(BasisModel, Shown):
     def _inference(self, se: str, alpha: float = 0.05) -> Inference:
         check_choice("se", se, METHODS)
         method, alpha = se.removesuffix("strap"), check_fraction("alpha", alpha, 0.05)
-        solution = Solution(
-            self._design, self._exact, self._coefficients, self._residuals(), self._weights,
-            self._is_selected, self._seed,
-        )  # fmt: skip
+        solution = self._solution()
+        self._warn_of_thin_data()
         if method not in self._covariances:
             self._covariances[method] = Covariance(solution, method)
         return Inference(solution, self._covariances[method], alpha)
+
+    def _solution(self) -> Solution:
+        return Solution(
+            self._design, self._exact, self._coefficients, self._residuals(), self._weights,
+            self._is_selected, self._seed,
+        )  # fmt: skip
+
+    @cached_property
+    def _thin_data(self) -> list[str]:
+        return thin_data(self._design, self.tau, self._exact_without_patsy.n_params)
+
+    def _warn_of_thin_data(self) -> None:
+        for caution in self._thin_data:
+            self._warn_once(caution)
+
+    @cached_property
+    def _term_tests(self) -> pd.DataFrame:
+        return term_tests(self._design, self.tau)
+
+    def _held_out(self) -> Floats:
+        if self._is_selected or self._held_out_source is not None:
+            return super()._held_out()
+        return self._cross_validated
+
+    @cached_property
+    def _cross_validated(self) -> Floats:
+        design, predictions = self._design, np.empty(self.nobs)
+        folds = design.splitter(self._seed).folds_up_to()
+        for fold in range(folds.max() + 1):
+            rows = folds != fold
+            fit = fit_quantile(
+                design.matrix[rows, 1:], design.y[rows], self.tau, self._weights[rows]
+            )
+            predictions[~rows] = design.matrix[~rows] @ fit.coefficients()
+        return predictions
+
+    def _curve(self, position: int, values: Any) -> Floats:
+        if values.ndim == 2 or self._solver != "simplex" or not self._exact_without_patsy.is_unique:
+            return super()._curve(position, values)
+        coefficients = self._quick_coefficients[self._design.slices[position]]
+        return self._design.term_matrix(position, values) @ coefficients
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion as R's quantreg defines it, from the unweighted check loss."""
+        return 2 * self._exact.n_params - 2 * self._log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion: `aic` with log n in place of 2 for each parameter."""
+        return math.log(self.nobs) * self._exact.n_params - 2 * self._log_likelihood
+
+    @property
+    def _log_likelihood(self) -> float:
+        """That of asymmetric Laplace errors, at their best scale."""
+        loss = float(check_loss(self._residuals(), self.tau).mean())
+        return self.nobs * (math.log(self.tau * (1 - self.tau) / loss) - 1) if loss else math.inf
 
     @property
     def statsmodels(self) -> Any:
         """The QuantReg results behind this fit, in terms of its design.
 
         Their standard errors are statsmodels' own, which assume one error density for all rows.
-        With weights, their rows are multiplied by the weights.
+        With weights, their rows are multiplied by the weights. Their `predict` takes a table.
         """
-        design = self._design
-        response = pd.Series(design.y, design.index, name=str(design.response))
-        columns = pd.DataFrame(design.matrix, design.index, design.columns)
-        return self._reported.as_statsmodels(response, columns, self._coefficients.copy())
+        coefficients = self._coefficients.copy()
+        return self._reported.as_statsmodels(self._design, coefficients, self.prsquared)
 
     @property
     def bse(self) -> pd.Series:
-        """The coefficients' standard errors by "nid". `cov_params` and `summary` offer others."""
-        inference = self._inference("nid")
+        """The coefficients' standard errors by "blend". `cov_params` offers others."""
+        inference = self._inference("blend")
         return inference.coefficients()["se"].rename(inference.heading)
 
     @property
     def pvalues(self) -> pd.Series:
-        """The p-value of each coefficient's t test, by "nid"."""
-        inference = self._inference("nid")
+        """The p-value of each coefficient's t test, by "blend"."""
+        inference = self._inference("blend")
         return inference.coefficients()["p"].rename(inference.heading)
 
     @explains_options
-    def cov_params(self, *, se: str = "nid") -> pd.DataFrame:
+    def cov_params(self, *, se: str = "blend") -> pd.DataFrame:
         """Return the coefficients' covariance matrix. `se` is as in `summary`."""
         inference, names = self._inference(se), self._design.columns
         root = inference.covariance.root
         return pd.DataFrame(root @ root.T, names, pd.Index(names, name=inference.heading))
 
     @explains_options
-    def conf_int(self, alpha: float = 0.05, *, se: str = "nid") -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05, *, se: str = "blend") -> pd.DataFrame:
         """Return each coefficient's ``lower`` and ``upper`` limit. The options are `summary`'s."""
         return self._inference(se, alpha).coefficients()[["lower", "upper"]]
 
+    def rank_tests(self) -> pd.DataFrame:
+        """Test each term, given the others, by its rank scores: ``df``, ``F`` and ``p`` by term."""
+        self._warn_of_thin_data()
+        heading = IGNORING_SELECTION if self._is_selected else None
+        return self._term_tests.copy().rename_axis(columns=heading)
+
     @explains_options
-    def wald_tests(self, *, se: str = "nid") -> pd.DataFrame:
-        """Test that each term's coefficients are all zero: ``df``, ``F`` and ``p`` by term."""
+    def wald_tests(self, *, se: str = "blend") -> pd.DataFrame:
+        """Test each term from the covariance instead. `rank_tests` keeps its level better."""
         return self._inference(se).wald_tests()
 
     @explains_options
-    def summary(self, *, se: str = "nid", alpha: float = 0.05) -> Summary:
-        """Return a test of each term, and the coefficients with their standard errors.
+    def tidy(self, *, se: str = "blend", alpha: float = 0.05) -> pd.DataFrame:
+        """Return a row for each coefficient, with the columns of R's broom.
+
+        They are ``term``, ``estimate``, ``std_error``, ``statistic``, ``p_value``, ``conf_low``,
+        ``conf_high`` and ``tau``. The options are `summary`'s.
+        """
+        inference = self._inference(se, alpha)
+        frame = inference.coefficients().rename(columns=_TIDY_NAMES).reset_index(names="term")
+        return frame.assign(tau=self.tau).rename_axis(columns=inference.heading)
+
+    def glance(self) -> pd.DataFrame:
+        """Return the fit's size and quality, in one row."""
+        n_params = self._exact.n_params
+        row = {
+            "tau": self.tau, "nobs": self.nobs, "n_params": n_params,
+            "df_resid": self.nobs - n_params, "loss": self.loss, "prsquared": self.prsquared,
+            "loglik": self._log_likelihood, "aic": self.aic, "bic": self.bic,
+        }  # fmt: skip
+        return pd.DataFrame([row])
+
+    @explains_options
+    def summary(self, *, se: str = "blend", alpha: float = 0.05) -> Summary:
+        """Return the rank-score test of each term, and the coefficients with their standard errors.
 
         Parameters
         ----------
-        se : {"nid", "ker", "boot"}
+        se : {"blend", "nid", "ker", "boot"}
             "nid" estimates each row's error density from fits just above and below tau, and "ker"
-            by a kernel on the residuals. "boot" (or "bootstrap") refits with 200 sets of random
-            weights. All three allow the spread to vary between rows.
+            by a kernel on the residuals, both as in R's quantreg. Each gives intervals that are at
+            times too short, and "blend" averages "nid" with a corrected kernel. "boot" (or
+            "bootstrap") refits with 200 sets of random weights. All allow the spread to vary.
         alpha : float
             One minus the confidence level.
         """
@@ -168,14 +274,17 @@ class AdditiveFit(BasisModel, Shown):
         coefficients = inference.coefficients().rename_axis(columns=None)
         tables = [Table(coefficients, title, {"t": ".2f", "p": format_p})]
         if design.terms:
-            tests = inference.wald_tests().rename_axis(columns=None)
-            tables.insert(0, Table(tests, "Wald test of each term", {"F": ".2f", "p": format_p}))
+            tests, title = (
+                self.rank_tests().rename_axis(columns=None),
+                "Rank-score test of each term",
+            )
+            tables.insert(0, Table(tests, title, {"F": ".2f", "p": format_p}))
         notes = [SELECTION_NOTE] if self._is_selected else []
         if aliased := [design.columns[k] for k in self._aliased_columns()]:
             notes.append(
                 f"Set to zero, since the columns before them determine them: {join_names(aliased)}."
             )
-        notes += [*inference.covariance.cautions, *self._notes]
+        notes += [*self._thin_data, *inference.covariance.cautions, *self._notes]
         return Summary("Additive quantile regression", facts, tables, notes, self._call)
 
     def _comparison(self, summary: Summary) -> list[Table]:

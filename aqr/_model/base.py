@@ -1,22 +1,27 @@
 """What every fitted additive model offers, whichever method fitted it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from aqr._engine.loss import check_loss
 from aqr._engine.simplex.solver import QuantileSimplex
-from aqr._errors import AqrError
+from aqr._errors import AqrError, warn
 from aqr._formula import Design
+from aqr._model import directions
 from aqr._model.inference import Inference
+from aqr._model.prediction import ranges
 from aqr._report.plots.effects import Effect, plot_effects
 from aqr._report.summary import join_names
 from aqr._support.arrays import Floats
-from aqr._support.checks import check_flag, explains_options
+from aqr._support.checks import check_flag, check_fraction, explains_options
+from aqr._support.words import counted
+
+Interval = bool | Literal["confidence", "prediction"]
 
 _GRID_POINTS = 200
 
@@ -32,6 +37,7 @@ class FittedModel(ABC):
     tau: float
     # Whether its quantiles allow for the fit's having seen its rows, with no further correction.
     _calibrates_itself = False
+    _held_out_source = None  # see `_learn_held_out_from`
 
     @abstractmethod
     def _fitted(self) -> Floats:
@@ -52,6 +58,52 @@ class FittedModel(ABC):
     def _inference(self, se: str, alpha: float) -> Inference | None:
         """Return what gives standard errors, for a method that has them."""
         return None
+
+    def _curve(self, position: int, values: Any) -> Floats:
+        """Return `_effect` plus any constant, by the quickest way."""
+        return self._effect(position, values)
+
+    def _direction(self, position: int) -> directions.Direction:
+        """Return which way a term acts, and by how much in the response's units."""
+        observed = self._design.variable(position)
+        values = self._values(position, None) if observed is None else observed
+        return directions.describe(values, lambda at: self._curve(position, at))
+
+    def _warn_once(self, caution: str) -> None:
+        if caution not in (said := vars(self).setdefault("_said", set())):
+            warn(caution)
+            said.add(caution)
+
+    def _learn_held_out_from(self, source: "Callable[[FittedModel], Floats | None]") -> None:
+        """Take a function of this model that gives `_held_out`, if it can. It is not stored."""
+        vars(self)["_held_out_source"] = source
+
+    def _held_out(self) -> Floats:
+        """Return each row's prediction by the whole procedure, repeated without the row's fold."""
+        source = vars(self).get("_held_out_source")
+        if source is None or (predictions := source(self)) is None:
+            raise AqrError(
+                "A prediction interval is calibrated by repeating the selection without some of "
+                "the rows. That needs all the candidates, which this result does not hold: it was "
+                "unpickled or reselected, or its table was too large to keep. Fit it again with "
+                "aqfs(..., calibrate=True), whose result carries its calibration with it."
+            )
+        return predictions
+
+    def _prediction_limits(self, new: Any, alpha: float) -> tuple[Floats, Floats]:
+        """Return the limits for a new response at each row of `new`, or of the rows used."""
+        design, held_out = self._design, self._held_out()
+        if self.nobs < (fewest := ranges.fewest_rows(alpha)):
+            warn(
+                f"A {100 * (1 - alpha):g}% prediction interval needs {fewest} rows. With "
+                f"{self.nobs}, it covers about {(self.nobs - 1) / (self.nobs + 1):.0%}. "
+                "Raise alpha."
+            )
+        centres = self._fitted() if new is None else self._predict(new, quiet=True).to_numpy()
+        matrix = design.matrix if new is None else design.transform(new, quiet=True)[0]
+        guides = [ranges.rank_guide(held_out, centres), (design.matrix[:, 1:], matrix[:, 1:])]
+        lower, upper = ranges.margins(design.y - held_out, self._measuring_weights, alpha, guides)
+        return centres + lower, centres + upper
 
     @property
     def _terms_used(self) -> list[Hashable]:
@@ -119,7 +171,7 @@ class FittedModel(ABC):
 
     @explains_options
     def predict(
-        self, new: Any = None, *, interval: bool = False, se: str = "nid", alpha: float = 0.05
+        self, new: Any = None, *, interval: Interval = False, se: str = "blend", alpha: float = 0.05
     ) -> pd.Series | pd.DataFrame:
         """Return the fitted quantile for each row of `new`, or for the rows used.
 
@@ -130,27 +182,51 @@ class FittedModel(ABC):
         ----------
         new : table, optional
             It needs only the columns that the model uses.
-        interval : bool
-            Return a DataFrame of ``fit``, ``lower`` and ``upper``: a confidence interval for the
-            quantile, not a range for a new response.
-        se : {"nid", "ker", "boot"}
+        interval : {False, "confidence", "prediction"}
+            Return a DataFrame of ``fit``, ``lower`` and ``upper``. "confidence", or True, says
+            where the quantile lies. "prediction" says where a new response will fall, and is
+            calibrated on held-out rows, with any selection repeated.
+        se : {"blend", "nid", "ker", "boot"}
             How to estimate standard errors.
         alpha : float
-            One minus the confidence level.
+            One minus the interval's level.
         """
-        if not check_flag("interval", interval):
-            return self.fittedvalues if new is None else self._predict(new)
+        kind = interval_kind(interval)
+        if kind != "confidence":
+            fit = self.fittedvalues if new is None else self._predict(new)
+            if kind is None:
+                return fit
+            lower, upper = self._prediction_limits(new, check_fraction("alpha", alpha, 0.05))
+            return pd.DataFrame({"fit": fit.to_numpy(), "lower": lower, "upper": upper}, fit.index)
         inference = self._inference(se, alpha)
         if inference is None:
             raise AqrError(
-                "This method's fit has no standard errors, so no intervals. For those, refit its "
-                "terms with aqreg(result.formula, data)."
+                "This method's fit has no standard errors, so no confidence intervals. For those, "
+                "refit its terms with aqreg(result.formula, data). For the range of a new "
+                'response, use interval="prediction".'
             )
         return inference.predictions(new)
 
     @explains_options
+    def score(self, new: Any) -> float:
+        """Return minus the mean check loss on the rows of `new`, so that higher is better.
+
+        `new` needs the response too. Rows with a missing value are left out, with a warning.
+        """
+        return self._score(new, 0.0)
+
+    def _score(self, new: Any, shift: float) -> float:
+        residuals = self._design.response_values(new) - self._predict(new).to_numpy() - shift
+        is_known = ~np.isnan(residuals)
+        if not is_known.any():
+            raise AqrError("There is no row to score: none has the response and every variable.")
+        if not is_known.all():
+            warn(f"The score leaves out {counted(int(np.sum(~is_known)), 'row')} with a gap.")
+        return -float(check_loss(residuals[is_known], self.tau).mean())
+
+    @explains_options
     def effects(
-        self, term: Hashable, at: Any = None, *, se: str = "nid", alpha: float = 0.05
+        self, term: Hashable, at: Any = None, *, se: str = "blend", alpha: float = 0.05
     ) -> pd.DataFrame:
         """Return a term's effect, centred to average zero over the rows used.
 
@@ -178,7 +254,7 @@ class FittedModel(ABC):
         *,
         bands: bool = True,
         partial_residuals: bool = False,
-        se: str = "nid",
+        se: str = "blend",
         alpha: float = 0.05,
         axes: Any = None,
     ) -> Any:
@@ -278,6 +354,18 @@ class FittedModel(ABC):
         index = self._design.index if values.ndim == 2 else pd.Index(np.asarray(values), name=label)
         frame = pd.DataFrame({"effect": self._effect(position, values)}, index)
         return inference.with_effect_bands(frame, position, values) if inference else frame
+
+
+def interval_kind(interval: object) -> str | None:
+    """Return "confidence", "prediction", or None for no interval."""
+    if isinstance(interval, bool | np.bool_):
+        return "confidence" if interval else None
+    if isinstance(interval, str) and interval in ("confidence", "prediction"):
+        return interval
+    raise AqrError(
+        'interval must be True or False, "confidence" (where the quantile lies, as for True) or '
+        f'"prediction" (where a new response will fall), not {interval!r}.'
+    )
 
 
 def as_list(names: Any) -> list[Any]:

@@ -4,6 +4,7 @@ The sandwich is tau (1 - tau) (Z'FZ)^-1 Z'Z (Z'FZ)^-1, where F holds each row's 
 quantile. Weights multiply the rows of Z and y.
 """
 
+from collections.abc import Sequence
 from statistics import NormalDist
 
 import numpy as np
@@ -15,6 +16,7 @@ from aqr._support.splits import Splitter
 
 BOOTSTRAP_DRAWS = 200
 
+_DISCOUNT = 0.7  # of the density at the rows that the fit was made to pass through
 _NORMAL = NormalDist()
 
 
@@ -42,25 +44,60 @@ def local_densities(design: Floats, y: Floats, tau: float, weights: Floats) -> F
 
 def kernel_densities(residuals: Floats, tau: float, weights: Floats) -> Floats:
     """Estimate each density by a normal kernel on the residuals ("ker")."""
-    width = bandwidth(len(residuals), tau)
     residuals = residuals * weights
+    return _kernel(residuals, _window(residuals, len(residuals), tau))
+
+
+def narrow_densities(residuals: Floats, tau: float, weights: Floats, n_params: int) -> Floats:
+    """Estimate each density by a kernel that is not flattered by the fit.
+
+    The fit passes through `n_params` rows, which would count as a peak of density. And in a tail,
+    the window of "ker" reaches into the bulk of the rows.
+    """
+    residuals, on_fit = residuals * weights, residuals == 0
+    others = residuals[~on_fit] if on_fit.sum() == n_params < len(residuals) - 1 else residuals
+    densities = _kernel(residuals, _window(others, len(residuals), tau) / 2)
+    return densities * (1 - on_fit * _DISCOUNT * n_params / max(on_fit.sum(), n_params))
+
+
+def _window(residuals: Floats, n_rows: int, tau: float) -> float:
+    width = bandwidth(n_rows, tau)
     lower, upper = np.quantile(residuals, [0.25, 0.75])
     deviation = float(residuals.std(ddof=1))
     spread = min(deviation, (upper - lower) / 1.34) or deviation  # ties can close the quartiles
-    window = (_NORMAL.inv_cdf(tau + width) - _NORMAL.inv_cdf(tau - width)) * spread
-    return (
-        np.exp(-0.5 * np.minimum(np.abs(residuals) / window, 30) ** 2) / window / np.sqrt(2 * np.pi)
-    )
+    return (_NORMAL.inv_cdf(tau + width) - _NORMAL.inv_cdf(tau - width)) * spread
 
 
-def sandwich(design: Floats, densities: Floats, tau: float, weights: Floats) -> Floats | None:
-    """Return the covariance, or None if too few rows have a density to determine it."""
+def _kernel(residuals: Floats, window: float) -> Floats:
+    heights = np.exp(-0.5 * np.minimum(np.abs(residuals) / window, 30) ** 2)
+    return heights / window / np.sqrt(2 * np.pi)
+
+
+def influence(design: Floats, densities: Floats, weights: Floats) -> Floats | None:
+    """Return Z (Z'FZ)^-1: each row moves the coefficients by its row of this, times its score.
+
+    Return None if too few rows have a density to determine it.
+    """
     rows = design * weights[:, None]
     values, vectors = np.linalg.eigh((rows.T * densities) @ rows)
     if values[0] <= 1e-12 * values[-1]:
         return None
-    half = rows @ (vectors / values) @ vectors.T
-    return tau * (1 - tau) * half.T @ half
+    return rows @ (vectors / values) @ vectors.T
+
+
+def sandwich(influences: Sequence[Floats], tau: float) -> Floats:
+    """Return the covariance, averaged over one or more estimates of the influence."""
+    return across_levels([influences], [tau])
+
+
+def across_levels(influences: Sequence[Sequence[Floats]], taus: Sequence[float]) -> Floats:
+    """Return the joint covariance of the coefficients at several levels, one after the other."""
+    levels = np.repeat(taus, influences[0][0].shape[1])
+    of_scores = np.minimum.outer(levels, levels) - np.outer(levels, levels)
+    # A level with one estimate, beside levels with two, uses it twice.
+    count = max(map(len, influences))
+    stacks = [np.hstack([each[k % len(each)] for each in influences]) for k in range(count)]
+    return of_scores * sum(stack.T @ stack for stack in stacks) / count
 
 
 def bootstrap(design: Floats, y: Floats, tau: float, weights: Floats, splitter: Splitter) -> Floats:

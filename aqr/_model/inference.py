@@ -9,15 +9,16 @@ from aqr._engine.simplex.solver import QuantileSimplex
 from aqr._errors import warn
 from aqr._formula import Design
 from aqr._model import covariance
+from aqr._model.cautions import tied_response
 from aqr._support.arrays import Bools, Floats
 
-METHODS = ("nid", "ker", "boot", "bootstrap")
+IGNORING_SELECTION = "ignoring selection"
+METHODS = ("blend", "nid", "ker", "boot", "bootstrap")
 SELECTION_NOTE = (
     "The terms were selected on these same rows. Standard errors, intervals and p-values ignore "
     "that selection, so they are too optimistic. For valid ones, select on some rows and call "
     "aqreg(result.formula, ...) on the others."
 )
-_FEW_ROWS = 5
 
 
 class Solution(NamedTuple):
@@ -44,35 +45,48 @@ class Covariance:
     """
 
     def __init__(self, fit: Solution, method: str) -> None:
-        exact, y, tau = fit.exact, fit.design.y, fit.exact.tau
-        design, weights = exact.orthonormal_design, fit.weights / fit.weights.mean()
-        self.method, self.cautions = method, []
-        if (expected := len(y) * min(tau, 1 - tau)) < _FEW_ROWS:
-            self.cautions.append(
-                f"Few rows lie {'below' if tau <= 0.5 else 'above'} the fit (about {expected:.2g} "
-                f"of {len(y)}), so standard errors are unreliable. Use more rows, or a tau nearer "
-                "0.5."
-            )
-        matrix = np.zeros((exact.n_params,) * 2) if exact.is_exact else None
-        if matrix is None and method == "nid":
-            densities = covariance.local_densities(design, y, tau, weights)
-            matrix = covariance.sandwich(design, densities, tau, weights)
-            if matrix is None:
-                self.method = "ker"
-                self.cautions.append(
-                    'The fits just above and below tau meet at too many rows for se="nid", so '
-                    'se="ker" was used. Ties in the response, or few rows for a term, cause this.'
-                )
-        if matrix is None and self.method == "ker":
-            densities = covariance.kernel_densities(fit.residuals, tau, weights)
-            matrix = covariance.sandwich(design, densities, tau, weights)
-        if matrix is None:
-            self.method = "boot"
-            matrix = covariance.bootstrap(design, y, tau, weights, fit.design.splitter(fit.seed))
+        exact, weights = fit.exact, fit.weights / fit.weights.mean()
+        self.method, self.cautions = method, list[str]()
+        self.influences = None if method == "boot" else self._estimate_influences(fit, weights)
+        if exact.is_exact:
+            matrix = np.zeros((exact.n_params,) * 2)
+        elif self.influences:
+            matrix = covariance.sandwich(self.influences, exact.tau)
+        else:
+            self.method, splitter = "boot", fit.design.splitter(fit.seed)
+            design = exact.orthonormal_design
+            matrix = covariance.bootstrap(design, fit.design.y, exact.tau, weights, splitter)
         values, vectors = np.linalg.eigh(matrix)
         self.root = exact.coefficient_map() @ (vectors * np.sqrt(np.maximum(values, 0)))
+        if not (self.cautions or exact.is_exact):
+            self.cautions += tied_response(fit.design.y, fit.residuals, exact.tau, exact.n_params)
         for caution in self.cautions:
             warn(caution)
+
+    def _estimate_influences(self, fit: Solution, weights: Floats) -> list[Floats] | None:
+        design, tau, asked = fit.exact.orthonormal_design, fit.exact.tau, self.method
+        if fit.exact.is_exact:
+            return None
+        if asked != "ker":
+            densities = [covariance.local_densities(design, fit.design.y, tau, weights)]
+            if asked == "blend":
+                n_params = fit.exact.n_params
+                densities.append(covariance.narrow_densities(fit.residuals, tau, weights, n_params))
+            found = [covariance.influence(design, each, weights) for each in densities]
+            if found[0] is not None:
+                return [each for each in found if each is not None]
+            self.method = "ker"
+            self.cautions.append(
+                f'The fits just above and below tau meet at too many rows for se="{asked}", so '
+                'se="ker" was used. Ties in the response, or few rows for a term, cause this.'
+            )
+        by_kernel = covariance.kernel_densities(fit.residuals, tau, weights)
+        influence = covariance.influence(design, by_kernel, weights)
+        return None if influence is None else [influence]
+
+
+def term_index(design: Design) -> pd.Index:
+    return pd.Index([term.name for term in design.terms], name="term", tupleize_cols=False)
 
 
 class Inference:
@@ -85,7 +99,7 @@ class Inference:
         self._degrees = fit.design.n_rows - fit.exact.n_params
         self._critical = float(stdtrit(self._degrees, 1 - alpha / 2))
         # Frames of bare numbers carry the caution in the corner of their heading.
-        self.heading = "ignoring selection" if fit.is_selected else None
+        self.heading = IGNORING_SELECTION if fit.is_selected else None
 
     def caption(self) -> str:
         bands = f"Pointwise {100 * (1 - self._alpha):g}% bands ({self.covariance.method})."
@@ -126,8 +140,8 @@ class Inference:
                 ]
                 statistic = solved @ solved / len(errors)
             rows.append((len(errors), statistic, fdtrc(len(errors), self._degrees, statistic)))
-        names = pd.Index([term.name for term in fit.design.terms], name="term", tupleize_cols=False)
-        return pd.DataFrame(rows, names, ["df", "F", "p"]).rename_axis(columns=self.heading)
+        frame = pd.DataFrame(rows, term_index(fit.design), ["df", "F", "p"])
+        return frame.rename_axis(columns=self.heading)
 
     def predictions(self, new: Any) -> pd.DataFrame:
         design = self._fit.design

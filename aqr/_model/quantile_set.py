@@ -8,14 +8,18 @@ import numpy as np
 import pandas as pd
 
 from aqr._errors import AqrError, warn
-from aqr._model.base import FittedModel, as_list
+from aqr._model.additive import AdditiveFit
+from aqr._model.base import FittedModel, Interval, as_list, interval_kind
+from aqr._model.comparison import equal_effects, suits_nid
+from aqr._model.inference import IGNORING_SELECTION
+from aqr._model.selection_result import SelectionResult
 from aqr._report.plots.canvas import given_axes, new_grid
 from aqr._report.plots.effects import plot_effect_rows
 from aqr._report.shown import Shown
 from aqr._report.side_by_side import side_by_side
 from aqr._report.summary import Summary, join_names
 from aqr._storage import stored
-from aqr._support.checks import check_flag, explains_options, is_several
+from aqr._support.checks import check_choice, check_flag, explains_options, is_several
 
 _Result = TypeVar("_Result")
 
@@ -106,17 +110,24 @@ class QuantileSet(Shown, Mapping[float, _Result]):
         new: Any = None,
         *,
         noncrossing: bool = True,
-        interval: bool = False,
-        se: str = "nid",
+        interval: Interval = False,
+        se: str = "blend",
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Return the fitted quantiles, a column for each tau.
 
         Separate fits can cross, so each row is sorted, unless ``noncrossing=False``. With
-        ``interval=True`` each tau has the columns ``fit``, ``lower`` and ``upper``. The other
+        an `interval`, each tau has the columns ``fit``, ``lower`` and ``upper``. The other
         options are those of `AdditiveFit.predict`.
         """
-        parts = [fit.predict(new, interval=interval, se=se, alpha=alpha) for fit in self._fits]
+        fits = self._fits
+        if isinstance(self._results[0], SelectionResult):
+            parts = [result._predict(new, interval, se, alpha) for result in self._results]
+            caution = next(filter(None, (result._narrowness() for result in self._results)), None)
+            if caution and interval_kind(interval) != "prediction":
+                fits[0]._warn_once(caution)
+        else:
+            parts = [fit.predict(new, interval=interval, se=se, alpha=alpha) for fit in fits]
         frame = self._beside(parts)
         if check_flag("noncrossing", noncrossing):
             values = frame.to_numpy(copy=True).reshape(len(frame), len(self), 3 if interval else 1)
@@ -126,6 +137,69 @@ class QuantileSet(Shown, Mapping[float, _Result]):
             values.transpose(0, 2, 1)[is_known.transpose(0, 2, 1)] = ordered[~np.isnan(ordered)]
             frame = pd.DataFrame(values.reshape(frame.shape), frame.index, frame.columns)
         return frame
+
+    @explains_options
+    def score(self, new: Any) -> pd.Series:
+        """Return minus the mean check loss on the rows of `new`, by tau."""
+        scores = [result.score(new) for result, _ in zip(self._results, self._fits, strict=True)]
+        return pd.Series(scores, pd.Index(self.tau, name="tau"), name="score")
+
+    def _unpenalised(self, method: str) -> list[AdditiveFit]:
+        fits = [getattr(result, "fit", result) for result in self._results]
+        if not isinstance(fits[0], AdditiveFit):
+            raise AqrError(
+                f"{method}() needs unpenalised fits. Fit the terms with aqreg(formula, data, tau)."
+            )
+        return fits
+
+    @explains_options
+    def tidy(self, *, se: str = "blend", alpha: float = 0.05) -> pd.DataFrame:
+        """Return `AdditiveFit.tidy` at each tau, one below the other."""
+        frames = [fit.tidy(se=se, alpha=alpha) for fit in self._unpenalised("tidy")]
+        return pd.concat(frames, ignore_index=True)
+
+    def glance(self) -> pd.DataFrame:
+        """Return `AdditiveFit.glance`, a row for each tau."""
+        return pd.concat([fit.glance() for fit in self._unpenalised("glance")], ignore_index=True)
+
+    @explains_options
+    def test_equal_effects(self, *, se: str | None = None) -> pd.DataFrame:
+        """Test whether the effects differ between the quantiles, jointly and term by term.
+
+        If none does, the terms only shift the response, and leave its spread and shape alone.
+
+        Parameters
+        ----------
+        se : {"blend", "nid", "ker"}, optional
+            "nid" and "ker" give the Wald tests of R's ``anova.rq``, which reject too often when
+            there are several coefficients. "blend" pools the variance over a term's columns, and
+            corrects ``p`` as Box did. By default it is "nid" where the rows are ample for the
+            coefficients, and otherwise "blend".
+
+        Returns
+        -------
+        pandas.DataFrame
+            The F ``statistic``, ``df``, ``df_resid`` and ``p``: first for all the terms
+            together, and then for each. The heading names the method.
+        """
+        check_choice("se", se, ("blend", "nid", "ker", None))
+        fits = self._unpenalised("test_equal_effects")
+        first = fits[0]
+        if len(fits) < 2 or not first._design.terms:
+            raise AqrError("Comparing effects needs a term, and two or more levels of tau.")
+        for fit in fits[1:]:
+            if fit.formula != first.formula or not np.array_equal(fit._weights, first._weights):
+                raise AqrError(
+                    "The quantiles have different models, so their effects cannot be compared. Fit "
+                    "one model at all of them: aqreg(many[tau].formula, data, tau=many.tau)."
+                )
+        if se is None:
+            se = "nid" if suits_nid(self.nobs, self.tau, first._exact.n_params - 1) else "blend"
+        covariances = [fit._inference(se).covariance for fit in fits]
+        frame = equal_effects([fit._solution() for fit in fits], covariances, se == "blend")
+        return frame.rename_axis(
+            columns=f"{se}, {IGNORING_SELECTION}" if first._is_selected else se
+        )
 
     @explains_options
     def summary(self, *, se: str | None = None) -> Summary:
@@ -161,7 +235,7 @@ class QuantileSet(Shown, Mapping[float, _Result]):
         overlay: bool = False,
         bands: bool = True,
         partial_residuals: bool = False,
-        se: str = "nid",
+        se: str = "blend",
         alpha: float = 0.05,
         axes: Any = None,
     ) -> Any:

@@ -9,14 +9,21 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from aqr._engine.loss import check_loss, robust_scale
+from aqr._engine.rank_scores import new_directions
 from aqr._engine.simplex.solver import QuantileSimplex
 from aqr._engine.simplex.tied_rows import share_among_tied_rows
+from aqr._errors import warn
+from aqr._formula import Design
 from aqr._support.arrays import Floats
 
 # QuantReg treats smaller residuals as this large, so rows on the fit end up within it.
 _RESIDUAL_FLOOR = 1e-6
+_TO_CONVERGENCE = {"max_iter": 5000, "p_tol": 1e-9}
+_FAR_OFF = 0.05  # as a share of the least loss
+_FAIR_ITERATIONS = 50  # a model too large for so many cannot be expected to come close
 _WARNINGS_LOCK = threading.Lock()  # the filters are global
 
 
@@ -30,54 +37,87 @@ def _run(design: Floats, y: Floats, tau: float, **options: float) -> Any:
 
 
 class ReportedFit:
-    """QuantReg's fit of a model, checked against the exact optimum and moved onto it."""
+    """QuantReg's fit of y on an intercept and the columns, finished by exact pivots.
 
-    def __init__(self, exact: QuantileSimplex, y: Floats, weights: Floats) -> None:
-        self._exact, self._weights = exact, weights / weights.mean()
-        design = exact.orthonormal_design
+    With `is_finished` false, `coefficients` are QuantReg's own, and the pivots only check them.
+    """
+
+    def __init__(
+        self, columns: Floats, y: Floats, tau: float, weights: Floats, is_finished: bool = True
+    ) -> None:
+        self._y, self._weights, self._is_finished = y, weights / weights.mean(), is_finished
+        self._centre = float(np.median(y))
+        self._scale = robust_scale(y - self._centre)
+        self.exact = exact = QuantileSimplex(y, tau, weights)
+        exact.add(columns, start=self._run_quantreg)
+        shift = self._estimate - exact.orthonormal_coefficients
+        self._warn_if_far_off(shift)
+        self.coefficients = exact.coefficients(self._onto_optimum(shift) if is_finished else shift)
+
+    def _run_quantreg(self, design: Floats) -> Floats:
         n, k = design.shape
-        self._scale = robust_scale(y - np.median(y))
-        # Iterate for a second at most, since the last digits come from `_onto_optimum`.
-        iterations = int(np.clip(1e9 / (n * k * (k + 20) + 30 * k**3), 2, 300))
-        standard = (y - np.median(y)) / self._scale
+        # Iterate for a second at most, if the last digits come from the pivots.
+        self._iterations = int(np.clip(1e9 / (n * k * (k + 20) + 30 * k**3), 2, 300))
         self._results = _run(
             design * self._weights[:, None] * n**0.5,
-            standard * self._weights,
-            exact.tau,
-            max_iter=iterations,
+            (self._y - self._centre) / self._scale * self._weights,
+            self.exact.tau,
+            **({"max_iter": self._iterations} if self._is_finished else _TO_CONVERGENCE),
         )
-        estimate = self._results.params * n**0.5 * self._scale
-        shift = estimate - design.T @ (y - np.median(y) - exact.residuals)
-        self.coefficients = exact.coefficients(self._onto_optimum(shift))
+        self._estimate = np.nan_to_num(self._results.params, posinf=0, neginf=0)
+        self._estimate *= n**0.5 * self._scale
+        self._estimate[0] += n**0.5 * self._centre
+        return self._estimate
+
+    def _loss_after(self, shift: Floats) -> float:
+        residuals = self.exact.residuals - self.exact.orthonormal_design @ shift
+        return float(self._weights @ check_loss(residuals, self.exact.tau))
+
+    def _warn_if_far_off(self, shift: Floats) -> None:
+        if self._is_finished and self._iterations < _FAIR_ITERATIONS:
+            return
+        least, found = self._loss_after(0 * shift), self._loss_after(shift)
+        if found > (1 + _FAR_OFF) * least + 1e-3 * self._scale * len(self._y):
+            outcome = (
+                "The exact optimum is reported instead. If this recurs, reinstall statsmodels."
+                if self._is_finished
+                else 'It is reported as it is. For the exact optimum, use solver="simplex".'
+            )
+            warn(
+                f"statsmodels' QuantReg stopped far from the best fit, with a loss of {found:.4g} "
+                f"where {least:.4g} is possible. {outcome}"
+            )
 
     def _onto_optimum(self, shift: Floats) -> Floats | None:
-        """Keep the part of QuantReg's departure from the simplex's fit that costs no loss."""
-        exact = self._exact
+        """Keep the part of QuantReg's departure from the last vertex that costs no loss."""
+        exact = self.exact
         if exact.is_unique:
             return None
-        design, residuals = exact.orthonormal_design, exact.residuals
-        pinned = np.linalg.qr(design[exact.pinned_rows()].T)[0]
+        pinned = np.linalg.qr(exact.orthonormal_design[exact.pinned_rows()].T)[0]
         shift = shift - pinned @ (pinned.T @ shift)
-        least = self._weights @ check_loss(residuals, exact.tau)
+        least = self._loss_after(0 * shift)
         for _ in range(8):
-            if self._weights @ check_loss(residuals - design @ shift, exact.tau) <= least * (
-                1 + 1e-13
-            ):
+            if self._loss_after(shift) <= least * (1 + 1e-13):
                 return shift
             shift /= 2
         return None
 
-    def as_statsmodels(self, response: Any, design: Any, coefficients: Floats) -> Any:
-        """Return QuantReg's results, mapped back to a labelled response and design."""
+    def as_statsmodels(self, design: Design, coefficients: Floats, prsquared: float) -> Any:
+        """Return QuantReg's results, mapped back to the design's own labelled columns."""
         from statsmodels.regression.linear_model import RegressionResultsWrapper
-        from statsmodels.regression.quantile_regression import QuantReg, QuantRegResults
+        from statsmodels.regression.quantile_regression import QuantReg
 
-        exact, scaled = self._exact, self._results
-        model = QuantReg(response * self._weights, design.mul(self._weights, axis=0), hasconst=True)
+        from aqr._model.statsmodels_results import DesignResults
+
+        exact, scaled = self.exact, self._results
+        response = pd.Series(design.y * self._weights, design.index, name=str(design.response))
+        columns = pd.DataFrame(design.matrix * self._weights[:, None], design.index, design.columns)
+        model = QuantReg(response, columns, hasconst=True)
         model.rank = exact.n_params
         model.df_model, model.df_resid = exact.n_params - 1.0, model.nobs - exact.n_params
         back = exact.coefficient_map() * model.nobs**0.5 * self._scale
-        results = QuantRegResults(model, coefficients, back @ scaled.cov_params() @ back.T)
+        covariance = back @ scaled.cov_params() @ back.T
+        results = DesignResults(model, coefficients, covariance, design, prsquared)
         results.q, results.iterations = exact.tau, scaled.iterations
         results.sparsity = scaled.sparsity * self._scale
         results.bandwidth = scaled.bandwidth * self._scale
@@ -94,12 +134,14 @@ class RefittedQuantReg:
         self._y = (y - np.median(y)) / self._scale
         self._refit(np.full((len(y), 1), len(y) ** -0.5))
 
+    @property
+    def orthonormal_design(self) -> Floats:
+        return self._design
+
     def _refit(self, design: Floats) -> None:
         weights = self._weights / self._weights.mean()
         rows = design * len(design) ** 0.5
-        results = _run(
-            rows * weights[:, None], self._y * weights, self._tau, max_iter=5000, p_tol=1e-9
-        )
+        results = _run(rows * weights[:, None], self._y * weights, self._tau, **_TO_CONVERGENCE)
         self._design, self._residuals = design, self._y - rows @ results.params
         self.n_params = design.shape[1]
         self.is_exact = bool(np.abs(self._residuals).max() <= _RESIDUAL_FLOOR)
@@ -107,12 +149,7 @@ class RefittedQuantReg:
         self.loss = 0.0 if self.is_exact else loss
 
     def add(self, columns: Floats, max_params: int | None = None) -> int | None:
-        centred = columns - columns[0]
-        outside = centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
-        for _ in range(2):
-            outside = outside - self._design @ (self._design.T @ outside)
-        directions, lengths, _ = np.linalg.svd(outside, full_matrices=False)
-        new = directions[:, lengths > 1e-8]
+        new = new_directions(self._design, columns)
         if new.size and max_params is not None and self.n_params + new.shape[1] > max_params:
             return None
         if new.size:

@@ -26,7 +26,7 @@ def forward_path(
             # Score each other candidate x: the mean over t of (sum_i psi_i 1{x_i < t} / n)^2.
             standings = scorer.standings(psi, weights, path.closed)
             # Add the spline of the one with the highest score.
-            if not path.add_best(standings, psi):
+            if not path.add_best(standings, psi, weights):
                 break
             advance(1)
     return path

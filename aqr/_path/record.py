@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from aqr._engine.screening.noise import score_unit
+from aqr._engine.screening.evidence import Evidence
 from aqr._engine.screening.ranks import order_type
 from aqr._engine.screening.scores import Scorer, Standings
 from aqr._engine.screening.shortlist import MAX_GATHERED_SCORES
@@ -26,6 +26,9 @@ class GrowingFit(Protocol):
 
     @property
     def is_exact(self) -> bool: ...
+
+    @property
+    def orthonormal_design(self) -> Floats: ...
 
     def add(self, columns: Floats, max_params: int | None = None) -> int | None: ...
 
@@ -56,18 +59,23 @@ class ForwardPath:
         self.ending = ending or self.ending
         return ending is None
 
-    def add_best(self, standings: Standings, psi: Floats) -> bool:
+    def add_best(self, standings: Standings, psi: Floats, weights: Floats | None) -> bool:
         """Refit with the best candidate that is no copy. Return False if none can enter."""
         candidates = self._scorer.candidates
         while self._n_open:
             best, score = standings.leader()
-            gain = self._fit.add(candidates.basis(best), max_params=candidates.n_rows - 1)
+            basis = candidates.basis(best)
+            gain = self._fit.add(basis, max_params=candidates.n_rows - 1)
             self.closed.append(best)
             if gain is None:
                 self.ending = "rows"
                 return False
             if gain:
-                self._record(best, score, standings, psi)
+                evidence = Evidence(self._scorer, psi, weights, self._total - len(self.closed) + 1)
+                design = self._fit.orthonormal_design
+                before, new = design[:, :-gain], design[:, -gain:]
+                self.p_noise.append(evidence.p_noise(best, score, basis, before, new))
+                self._record(best, score, standings)
                 return True
             standings.pass_over(best)
         self.ending = "candidates"
@@ -77,11 +85,7 @@ class ForwardPath:
     def _n_open(self) -> int:
         return self._scorer.candidates.count - len(self.closed)
 
-    def _record(self, best: int, score: float, standings: Standings, psi: Floats) -> None:
-        statistic = score / max(score_unit(psi), 1e-300)
-        self.p_noise.append(
-            self._scorer.noise.chance(statistic, self._total - len(self.closed) + 1)
-        )
+    def _record(self, best: int, score: float, standings: Standings) -> None:
         self.entered.append(best)
         self.scores.append(score)
         standings.settle(self._precision)

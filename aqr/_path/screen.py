@@ -91,6 +91,7 @@ def screen(
         n_params=np.array(path.n_params),
         all_scores=[step.scores for step in path.standings],
         ending=path.ending,
+        solver=solver,
     )
     shortlists = [step for step in path.standings if isinstance(step, Shortlist)]
     if not (shortlists and isinstance(scorer, RemoteScorer)):

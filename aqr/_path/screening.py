@@ -1,7 +1,7 @@
 """A forward path, with the names and the terms that give it meaning."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -41,10 +41,16 @@ class Screening:
     n_params: Ints
     all_scores: list[Array]
     ending: str
+    solver: str = field(default="simplex", kw_only=True)
 
     @property
     def n_steps(self) -> int:
         return len(self.entered)
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether the candidates are so many that choosing among them flatters the fit."""
+        return 2 * self.n_candidates >= self.design.n_rows
 
     @property
     def n_kept(self) -> int:
@@ -67,7 +73,9 @@ class Screening:
     def fit(self, size: int) -> AdditiveFit:
         """Return the model after so many steps."""
         design = self.design.select(range(self.n_kept + size))
-        return AdditiveFit(design, self.tau, "", self.data_notes, size > 0, self.seed)
+        return AdditiveFit(
+            design, self.tau, "", self.data_notes, size > 0, self.seed, _solver=self.solver
+        )
 
     def frame(self) -> pd.DataFrame:
         columns = {

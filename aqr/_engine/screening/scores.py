@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -84,7 +84,7 @@ class Scorer:
 
     def scores(self, psi: Floats, weights: Floats | None = None) -> Floats:
         """Return each candidate's score. `psi` sums to zero, and includes the weights."""
-        return self._with_groups(self._variables.scores(psi, weights), psi)
+        return self._with_groups(self._variables.scores(psi, weights), psi, weights)
 
     def standings(self, psi: Floats, weights: Floats | None, closed: list[int]) -> Standings:
         """Score one step of a path, in which the `closed` candidates take no part."""
@@ -92,12 +92,12 @@ class Scorer:
         scores[closed] = -1
         return Standings(scores)
 
-    def _with_groups(self, of_variables: Array, psi: Floats) -> Array:
+    def _with_groups(self, of_variables: Array, psi: Floats, weights: Floats | None) -> Array:
         if self._groups is None:
             return of_variables
         scores = np.empty(self.candidates.count, of_variables.dtype)
         scores[self._ranked] = of_variables
-        scores[self._groups.positions] = self._groups.scores(psi)
+        scores[self._groups.positions] = self._groups.scores(psi, weights)
         return scores
 
 
@@ -137,9 +137,37 @@ class _ColumnGroups:
         self._directions = sparse.vstack(parts, format="csr")
         self._starts = np.cumsum([0, *sizes[:-1]])
         self._degrees = np.array(sizes) - 1
+        self._n_levels = sum(sizes[: len(factors)])
+        self._weighted: tuple[Floats, Any] | None = None
 
-    def scores(self, psi: Floats) -> Floats:
-        unit = score_unit(psi)
-        explained = np.add.reduceat(np.square(self._directions @ psi), self._starts)
-        chi_squared = explained / max(unit * len(psi), 1e-300)
-        return unit * equivalent_statistic(chi_squared, self._degrees)
+    def scores(self, psi: Floats, weights: Floats | None) -> Floats:
+        if weights is None:
+            explained = self._totals(np.square(self._directions @ psi))
+            scores = psi
+        else:
+            # A level's sum varies with its own rows' weights. The intercept has moved every row's
+            # score alike, so the part of the sums that such a move explains is taken out.
+            directions, scores = self._weighted_by(weights), psi / weights
+            sums, move = directions @ scores, directions @ np.ones(len(psi))
+            moved = self._totals(sums * move) ** 2 / self._totals(move**2)
+            explained = np.maximum(self._totals(sums**2) - moved, 0)
+        chi_squared = explained / max(score_unit(scores) * len(psi), 1e-300)
+        return score_unit(psi) * equivalent_statistic(chi_squared, self._degrees)
+
+    def _totals(self, by_direction: Floats) -> Floats:
+        return np.add.reduceat(by_direction, self._starts)
+
+    def _weighted_by(self, weights: Floats) -> Any:
+        """Return the directions times the weights, made orthonormal again within each group."""
+        from scipy import sparse
+
+        if self._weighted is None or self._weighted[0] is not weights:
+            rows = sparse.csr_array(self._directions.multiply(weights / weights.mean()))
+            levels = rows[: self._n_levels]  # which share no row, so are orthogonal still
+            parts = [levels.multiply(levels.power(2).sum(axis=1).reshape(-1, 1) ** -0.5)]
+            for start, degrees in zip(self._starts, self._degrees, strict=True):
+                if start >= self._n_levels:
+                    block = rows[start : start + degrees + 1].toarray()
+                    parts.append(sparse.csr_array(np.linalg.qr(block.T)[0].T))
+            self._weighted = weights, sparse.vstack(parts, format="csr")
+        return self._weighted[1]

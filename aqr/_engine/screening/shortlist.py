@@ -66,7 +66,7 @@ class RemoteScorer(Scorer):
     def leaders(self, psi: Floats, weights: Floats | None, size: int) -> Leaders:
         parts = [(self._ranked, self._remote.leaders(psi, weights, size))]
         if self._groups is not None:
-            parts.append((self._groups.positions, highest(self._groups.scores(psi), size)))
+            parts.append((self._groups.positions, highest(self._groups.scores(psi, weights), size)))
         return merge(parts)
 
     def complete(self, steps: Sequence["Shortlist"], weights: Floats | None) -> list[Array] | None:
@@ -75,7 +75,7 @@ class RemoteScorer(Scorer):
             return None
         psis = np.array([step.psi for step in steps])
         table = self._remote.score_table(psis, weights, steps[0].scores.dtype.type)
-        rows = [self._with_groups(row, psi) for row, psi in zip(table, psis, strict=True)]
+        rows = [self._with_groups(row, psi, weights) for row, psi in zip(table, psis, strict=True)]
         for row, step in zip(rows, steps, strict=True):
             row[step.closed] = -1
         return rows

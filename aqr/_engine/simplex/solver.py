@@ -1,6 +1,7 @@
 """An exact quantile regression that stays warm while columns are added."""
 
 import copy
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -21,6 +22,7 @@ ZERO_RESIDUAL = 1e-10
 # the basis only: the fit is then taken through the true y, and checked for optimality.
 _JITTERS = (1e-9, 1e-11, 1e-13, 1e-8, 1e-10, 1e-12)
 _ACCEPTED_BREACH = 1e-7
+_WILD_START = 100  # a typical residual, in units of the spread of y
 
 
 @lru_cache(maxsize=4)
@@ -104,10 +106,16 @@ class QuantileSimplex:
         twin._loadings, twin._used = self._loadings.copy(), self._used.copy()
         return twin
 
-    def add(self, columns: Floats, max_params: int | None = None) -> int | None:
+    def add(
+        self,
+        columns: Floats,
+        max_params: int | None = None,
+        start: Callable[[Floats], Floats] | None = None,
+    ) -> int | None:
         """Add (n, k) columns and refit. Return how many of them raised the rank.
 
-        If the rank would pass `max_params`, change nothing and return None.
+        If the rank would pass `max_params`, change nothing and return None. `start` is given the
+        new `orthonormal_design`, and returns the coefficients from which the pivots set out.
         """
         vertex, before = self._vertex, self.n_params
         vertex.reserve(columns.shape[1])
@@ -125,10 +133,23 @@ class QuantileSimplex:
         self._loadings += loadings
         self._used += used
         self._n_offered += columns.shape[1]
-        if size > before:
-            vertex.grow_to(size)
+        vertex.grow_to(size)
+        if start is not None:
+            self._move_to(start(self.orthonormal_design))
+        if size > before or start is not None:
             self._solve()
         return size - before
+
+    def _move_to(self, coefficients: Floats) -> None:
+        target = coefficients / self._scale
+        target[0] -= self._centre / self._scale * len(self._residuals) ** 0.5
+        change = target.copy()
+        change[: len(self._coefficients)] -= self._coefficients
+        moved = self._residuals - self.orthonormal_design @ change
+        # A start that is far worse than the present fit would only cost digits.
+        if robust_scale(moved) <= _WILD_START:
+            self._residuals, self._coefficients = moved, target
+            self._vertex.clear_basis()
 
     def rank_scores(self) -> Floats:
         """Return the regression rank scores times the weights, which average 1.
@@ -144,6 +165,13 @@ class QuantileSimplex:
         return share_among_tied_rows(
             self.orthonormal_design, vertex.psi, on_fit, vertex.weights, self.tau
         )
+
+    @property
+    def orthonormal_coefficients(self) -> Floats:
+        """The fit's coefficients for `orthonormal_design`."""
+        coefficients = self._coefficients * self._scale
+        coefficients[0] += self._centre * len(self._residuals) ** 0.5
+        return coefficients
 
     def pinned_rows(self) -> Ints:
         """Return basis rows that every optimal fit passes through."""

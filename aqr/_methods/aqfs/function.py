@@ -1,18 +1,23 @@
 """`aqfs`: forward screening and selection."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any, Literal, overload
 
-from aqr._errors import FormulaError
-from aqr._formula import prepare
+from aqr._errors import AqrError, FormulaError, warn
+from aqr._formula import Problem, prepare
 from aqr._methods.aqfs.registry import SELECTORS
 from aqr._methods.aqfs.result import AQFSResult
-from aqr._methods.aqfs.selection import Search
+from aqr._methods.aqfs.selection import Search, Selection
+from aqr._model.base import FittedModel
+from aqr._model.prediction.held_out import Repetition
 from aqr._model.quantile_set import QuantileSet, one_or_several, warn_at
 from aqr._path.screen import SOLVERS, make_scorer, screen
+from aqr._path.screening import Screening
 from aqr._support.checks import (
     check_choice,
     check_count,
+    check_flag,
     check_seed,
     check_taus,
     describe_call,
@@ -26,16 +31,16 @@ def aqfs(
     formula: str, data: Any, tau: float = ..., *, select: str | None = ..., steps: int | None = ...,
     spline_df: int | None = ..., keep: Any = ..., weights: Any = ...,
     missing: Literal["rows", "columns", "median", "raise"] = ..., n_candidates: int | None = ...,
-    solver: Literal["simplex", "statsmodels"] = ..., random_state: Any = ...,
-    progress: ProgressOption = ...,
+    solver: Literal["simplex", "statsmodels"] = ..., calibrate: bool = ...,
+    draws: int | None = ..., random_state: Any = ..., progress: ProgressOption = ...,
 ) -> AQFSResult: ...  # fmt: skip
 @overload
 def aqfs(
     formula: str, data: Any, tau: Iterable[float], *, select: str | None = ...,
     steps: int | None = ..., spline_df: int | None = ..., keep: Any = ..., weights: Any = ...,
     missing: Literal["rows", "columns", "median", "raise"] = ..., n_candidates: int | None = ...,
-    solver: Literal["simplex", "statsmodels"] = ..., random_state: Any = ...,
-    progress: ProgressOption = ...,
+    solver: Literal["simplex", "statsmodels"] = ..., calibrate: bool = ...,
+    draws: int | None = ..., random_state: Any = ..., progress: ProgressOption = ...,
 ) -> QuantileSet[AQFSResult]: ...  # fmt: skip
 @explains_options
 def aqfs(
@@ -51,6 +56,8 @@ def aqfs(
     missing: Literal["rows", "columns", "median", "raise"] = "rows",
     n_candidates: int | None = None,
     solver: Literal["simplex", "statsmodels"] = "simplex",
+    calibrate: bool = False,
+    draws: int | None = None,
     random_state: Any = 0,
     progress: ProgressOption = "auto",
 ) -> AQFSResult | QuantileSet[AQFSResult]:
@@ -67,11 +74,13 @@ def aqfs(
     data : DataFrame, dict of arrays, polars or Arrow table, WideTable, or path
     tau : float or list of floats
         The quantile level, between 0 and 1.
-    select : {"qbic3", "qbic2", "qbic1", "adaptive", "cv", "gamboost", None}
+    select : {"qbic3", "qbic2", "qbic1", "average", "adaptive", "cv", "gamboost", None}
         The paper's QBIC3 is its mildest criterion and QBIC1 its strictest. "adaptive" searches on
         from the path, chooses each term's smoothness, and may select nothing. "cv" cross-validates
         the whole procedure, and "gamboost" boosts the screened terms. None only screens, so the
-        model holds every screened term.
+        model holds every screened term. "average" averages over models: it reports groups of
+        columns that stand in for each other, each with a probability, and predicts from the
+        average.
     steps : int, optional
         The length of the path. By default it is n / log n, and past 650 rows the path ends once
         the criterion has not improved for 10 steps.
@@ -87,9 +96,16 @@ def aqfs(
         If the columns were pre-screened, how many there were before. The criteria and ``p_noise``
         then allow for the whole search.
     solver : {"simplex", "statsmodels"}
-        "statsmodels" refits each step with QuantReg, as a slow cross-check.
+        "statsmodels" refits each step with QuantReg, as a slow cross-check, and reports its
+        answer with no exact pivots.
+    calibrate : bool
+        Repeat the whole selection without each of 10 folds, and shift each predicted quantile so
+        that a share tau of the held-out rows lies below it. It takes about ten times as long.
+    draws : int, optional
+        For ``select="average"``, the number of models to draw; by default 400. More make the
+        probabilities steadier.
     random_state : int, numpy.random.Generator or None
-        Seeds the folds of "cv" and "gamboost", and bootstrap standard errors.
+        Seeds the folds of "cv", "gamboost" and calibration, and bootstrap standard errors.
     progress : {"auto", True, False}
         "auto" shows a bar once a call has taken two seconds.
 
@@ -108,7 +124,11 @@ def aqfs(
     check_choice("select", select, SELECTORS)
     check_choice("solver", solver, SOLVERS)
     check_progress(progress)
+    calibrate = check_flag("calibrate", calibrate)
     steps = None if steps is None else check_count("steps", steps)
+    if draws is not None and select != "average":
+        raise AqrError('draws is for select="average". Choose that selector, or leave draws out.')
+    draws = None if draws is None else check_count("draws", draws, least=40)
     problem = prepare(
         formula, data, keep=keep, weights=weights, missing=missing, spline_df=spline_df
     )
@@ -117,25 +137,61 @@ def aqfs(
             'There are no candidates to screen. Name some, as in "y ~ .", or fit the model as it '
             "is with aqreg()."
         )
+    SELECTORS[select].check(problem)
     if n_candidates is not None:
         n_candidates = check_count("n_candidates", n_candidates, least=problem.candidates.count)
     call = describe_call(
         aqfs, formula, tau=tau, select=select, steps=steps, spline_df=spline_df, keep=keep,
         weights=weights, missing=missing, n_candidates=n_candidates, solver=solver,
+        calibrate=calibrate, draws=draws,
     )  # fmt: skip
 
-    results = []
-    with make_scorer(problem, steps, progress) as scorer:
-        search = Search(problem, scorer, solver, progress, tuple(taus))
-        for level in taus:
-            screening = screen(
-                problem, level, scorer, steps=steps, solver=solver, n_candidates=n_candidates,
-                seed=seed, progress=progress,
-            )  # fmt: skip
-            selection = SELECTORS[select].select(screening, search)
-            cautions = selection.cautions(screening)
-            if screening.ending == "exact" or (screening.ending == "rows" and steps is not None):
-                cautions.append(str(screening.explain_ending()))
-            warn_at(level, taus, cautions)
-            results.append(AQFSResult(call, screening, selection))
+    procedure = _Procedure(tuple(taus), select, steps, solver, n_candidates, draws, seed)
+    outcomes = procedure.run(problem, progress)
+    for screening, selection in outcomes:
+        cautions = selection.cautions(screening)
+        if screening.ending == "exact" or (screening.ending == "rows" and steps is not None):
+            cautions.append(str(screening.explain_ending()))
+        warn_at(screening.tau, taus, cautions)
+
+    repetition = Repetition(problem, procedure.predictors, seed, progress)
+    if calibrate:
+        if n_candidates is not None and n_candidates > problem.candidates.count:
+            warn(
+                "Calibration cannot repeat the pre-screening. If that used the response on these "
+                "rows, the quantiles are still too close together: give aqfs() all the candidates."
+            )
+        pairs = zip(outcomes, repetition.run(problem), strict=True)
+        results = [AQFSResult(call, *outcome, held_out) for outcome, held_out in pairs]
+    else:
+        repetition.serve([selection.predictor for _, selection in outcomes])
+        results = [AQFSResult(call, *outcome) for outcome in outcomes]
     return one_or_several(tau, results)
+
+
+@dataclass(frozen=True)
+class _Procedure:
+    """Screening and selection at each tau: all that calibration must repeat."""
+
+    taus: tuple[float, ...]
+    select: str | None
+    steps: int | None
+    solver: str
+    n_candidates: int | None
+    draws: int | None
+    seed: int
+
+    def run(self, problem: Problem, progress: ProgressOption) -> list[tuple[Screening, Selection]]:
+        outcomes = []
+        with make_scorer(problem, self.steps, progress) as scorer:
+            search = Search(problem, scorer, self.solver, progress, self.taus, self.draws)
+            for tau in self.taus:
+                screening = screen(
+                    problem, tau, scorer, steps=self.steps, solver=self.solver,
+                    n_candidates=self.n_candidates, seed=self.seed, progress=progress,
+                )  # fmt: skip
+                outcomes.append((screening, SELECTORS[self.select].select(screening, search)))
+        return outcomes
+
+    def predictors(self, problem: Problem) -> list[FittedModel]:
+        return [selection.predictor for _, selection in self.run(problem, False)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -11,10 +12,12 @@ from aqr._methods.aqfs.registry import SELECTORS, FromPath
 from aqr._methods.aqfs.selection import Selection, criteria_table
 from aqr._methods.aqfs.selectors.nested import NestedSelection
 from aqr._model.base import FittedModel
+from aqr._model.prediction.ranges import next_quantile
 from aqr._model.selection_result import SelectionResult
 from aqr._path.screening import Screening
 from aqr._report.summary import Summary, Table, join_names
 from aqr._storage import stored
+from aqr._support.arrays import Floats
 from aqr._support.checks import check_choice, check_count, explains_options
 
 
@@ -26,6 +29,28 @@ class AQFSResult(SelectionResult):
     _call: str
     _screening: Screening
     _selection: Selection
+    _held_out: Floats | None = None  # each row's prediction without its fold, if calibrated
+
+    def __post_init__(self) -> None:
+        if (held_out := self._held_out) is not None:
+            self._predictor._learn_held_out_from(lambda model: held_out)
+
+    @cached_property
+    def _shift(self) -> float:
+        if self._held_out is None:
+            return 0.0
+        model = self._predictor
+        return next_quantile(model._design.y - self._held_out, model._measuring_weights, self.tau)
+
+    def _narrowness(self) -> str | None:
+        has_selected = len(self.selected) > self._screening.n_kept
+        is_calibrated = self._held_out is not None or self._predictor._calibrates_itself
+        if is_calibrated or self.tau == 0.5 or not (self._screening.is_wide and has_selected):
+            return None
+        return (
+            "Quantiles fitted on terms chosen from so many are too close together for new rows. "
+            "Use aqfs(..., calibrate=True) to correct them."
+        )
 
     @property
     def fit(self) -> Any:
@@ -67,6 +92,11 @@ class AQFSResult(SelectionResult):
             Take this many steps of the path instead.
         """
         screening = self._screening
+        if self._held_out is not None:
+            raise AqrError(
+                "This result's calibration is for its own selection. Call aqfs() again with the "
+                "other select= and calibrate=True, or reselect from an uncalibrated result."
+            )
         if size is None:
             check_choice("select", select, SELECTORS)
             selector = SELECTORS[select]
@@ -108,11 +138,20 @@ class AQFSResult(SelectionResult):
             ("Terms selected", len(self.selected) - screening.n_kept),
             *self.fit._quality_facts(),
         ]
-        terms = selection.terms_table(screening)
+        if self._held_out is not None:
+            facts.append(("Calibration shift", self._shift))
+        terms, key = self._with_directions(selection.terms_table(screening))
         tables = [terms] if len(terms.frame) else []
         if screening.n_steps:
             tables.append(criteria_table(screening))
-        notes = [*selection.notes(screening), *selection.cautions(screening)]
+        notes = [*selection.notes(screening), *key, *selection.cautions(screening)]
+        if narrowness := self._narrowness():
+            notes.append(narrowness)
+        if self._held_out is not None:
+            notes.append(
+                "Predictions, fitted values and residuals include the calibration shift, which "
+                "was learnt on held-out rows. The coefficients and the figures above do not."
+            )
         if ending := screening.explain_ending():
             notes.append(ending)
         if kept := self.selected[: screening.n_kept]:
@@ -123,7 +162,8 @@ class AQFSResult(SelectionResult):
     def _comparison(self, summary: Summary) -> list[Table]:
         table = self._selection.terms_table(self._screening)
         frame = table.frame.reset_index().set_index("term")[self._selection.compared_columns]
-        return [Table(frame, table.title.partition(",")[0], table.formats)]
+        terms = Table(frame, table.title.partition(",")[0], table.formats)
+        return [terms] if "direction" in table.frame else [terms, self._effects_table(frame.index)]
 
     @explains_options
     def plot_path(self, *, ax: Any = None) -> Any:

@@ -17,7 +17,7 @@ from aqr._support.progress import ProgressOption
 from aqr._table.names import quoted
 
 P_NOISE_NOTE = (
-    "p_noise is the chance that the best of the remaining candidates would score this high if all "
+    "p_noise is the chance that the best of the remaining candidates would look this strong if all "
     "were noise."
 )
 
@@ -31,6 +31,7 @@ class Search:
     solver: str = "simplex"
     progress: ProgressOption = False
     taus: tuple[float, ...] = ()  # every level that this search will be asked about
+    draws: int | None = None  # for a selector that draws models
     shared: dict[str, Any] = field(default_factory=dict)  # work that serves them all
 
 
@@ -91,10 +92,11 @@ def describe_noise(screening: Screening, steps: Any) -> list[str]:
             f"{share} {len(steps)} terms score {evidence}, so they may be there by chance: "
             f"{join_names(noisy)}."
         )
-    if rare := [names[k] for k in noisy_steps if _is_rare_marker(screening, k)]:
+    late = [k for k in steps if noisy_steps and k >= min(noisy_steps)]
+    if rare := [names[k] for k in late if _is_rare_marker(screening, k)]:
         verdict += (
-            f" But a 0/1 column with few ones scores low whatever its effect ({join_names(rare)}): "
-            f"to test it as a factor, write C({quoted(rare[0])})."
+            f" A 0/1 column with few ones enters late whatever its effect ({join_names(rare)}): "
+            f"to score it as a factor, write C({quoted(rare[0])})."
         )
     return [verdict, P_NOISE_NOTE] if len(steps) else []
 

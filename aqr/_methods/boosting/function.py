@@ -12,6 +12,7 @@ from aqr._methods.boosting.algorithm import MAX_SEARCH, check_size
 from aqr._methods.boosting.fit import BoostedFit, Booster
 from aqr._methods.boosting.learners import PSpline
 from aqr._methods.boosting.result import GamBoostResult
+from aqr._model.prediction.held_out import Repetition
 from aqr._model.quantile_set import QuantileSet, one_or_several, warn_at
 from aqr._support.arrays import Ints
 from aqr._support.checks import (
@@ -111,14 +112,12 @@ def gamboost(
     n_runs = 1 if held_out is None else 2 + int(held_out.max())
     # Before the design copies every column, and as if each term were the commonest kind.
     check_size([PSpline(0, 1)] * count, problem.n_rows, n_runs, 0)
-    # A P-spline needs no more rows than a line, so no term is made linear for want of them.
-    design = problem.design(range(count), [max(2, problem.spline_df)] * (n_kept + count))
     call = describe_call(
         gamboost, formula, tau=tau, mstop=mstop, folds=folds, max_mstop=max_mstop, keep=keep,
         weights=weights, missing=missing, mboost=mboost,
     )  # fmt: skip
 
-    booster, results = Booster(design, n_kept), []
+    booster, results = _booster(problem), []
     for level in taus:
         fit = booster.fit(
             level, mstop=mstop, folds=held_out, max_search=max_mstop, mboost=mboost,
@@ -127,7 +126,26 @@ def gamboost(
         cautions = _cautions(fit, mboost)
         warn_at(level, taus, cautions)
         results.append(GamBoostResult(call, fit, count, cautions + problem.notes.lines()))
+
+    n_folds = None if held_out is None else int(held_out.max()) + 1
+
+    def repeat(part: Problem) -> list[BoostedFit]:
+        inner = None if n_folds is None else part.splitter(seed).folds_up_to(n_folds)
+        again = _booster(part)
+        return [
+            again.fit(level, mstop=mstop, folds=inner, max_search=max_mstop, mboost=mboost)
+            for level in taus
+        ]
+
+    Repetition(problem, repeat, seed, progress).serve([result.fit for result in results])
     return one_or_several(tau, results)
+
+
+def _booster(problem: Problem) -> Booster:
+    count, n_kept = problem.candidates.count, len(problem.kept_names)
+    # A P-spline needs no more rows than a line, so no term is made linear for want of them.
+    design = problem.design(range(count), [max(2, problem.spline_df)] * (n_kept + count))
+    return Booster(design, n_kept)
 
 
 def _read_folds(folds: Any, problem: Problem, seed: int) -> Ints:

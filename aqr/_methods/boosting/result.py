@@ -62,13 +62,14 @@ class GamBoostResult(SelectionResult):
             )
         if kept := self.selected[: fit._n_kept]:
             notes.append(f"Kept in every model: {join_names(kept, limit=12)}.")
-        tables = [fit._terms_table()] if self.selected else []
-        return Summary("Additive quantile boosting", facts, tables, notes + self._notes, self._call)
+        terms, key = self._with_directions(fit._terms_table())
+        tables, notes = [terms] if self.selected else [], [*notes, *key, *self._notes]
+        return Summary("Additive quantile boosting", facts, tables, notes, self._call)
 
     def _comparison(self, summary: Summary) -> list[Table]:
         table = self._fit._terms_table()
         frame = table.frame.set_index("term")[["entered", "share"]]
-        return [Table(frame, "Selected terms", table.formats)]
+        return [Table(frame, "Selected terms", table.formats), self._effects_table(self.selected)]
 
     @explains_options
     def plot_path(self, *, ax: Any = None) -> Any:

@@ -5,7 +5,7 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
-from aqr._engine.screening.noise import score_unit
+from aqr._engine.screening.evidence import Evidence
 from aqr._engine.screening.scores import Scorer
 from aqr._engine.simplex.solver import QuantileSimplex
 from aqr._engine.simplex.tilt import lowest_fit_level
@@ -196,13 +196,15 @@ def _qsis_at(
     tau: float, call: str, problem: Problem, scorer: Scorer, count: int, total: int
 ) -> MarginalResult:
     base = fit_kept_terms(problem, tau)
-    scores, unit = np.zeros(problem.candidates.count), 1.0
+    scores, p_noise = np.zeros(problem.candidates.count), np.ones(count)
     if not base.is_exact:
-        psi = base.rank_scores()
-        scores, unit = scorer.scores(psi, problem.weights), max(score_unit(psi), 1e-300)
+        psi, design = base.rank_scores(), base.orthonormal_design
+        scores = scorer.scores(psi, problem.weights)
         _pass_over_copies(problem, base, scores, count)
-    best = _ranking(scores)[:count]
-    p_noise = np.array([scorer.noise.chance(score / unit, total) for score in scores[best]])
+        evidence = Evidence(scorer, psi, problem.weights, total)
+        for place, best in enumerate(_ranking(scores)[:count].tolist()):
+            basis = problem.candidates.basis(best)
+            p_noise[place] = evidence.p_noise(best, scores[best], basis, design)
     return _result("QSIS", call, problem, tau, base, scores, count, total, p_noise)
 
 

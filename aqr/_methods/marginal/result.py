@@ -124,6 +124,8 @@ def _describe_noise(p_noise: Floats) -> str:
     verdict = {0: "No term scores", 1: "Only the first term scores"}.get(
         clear, f"Only the first {clear} terms score"
     )
+    if np.any(p_noise[:clear] > NOISE_LEVEL):
+        verdict = "One term scores" if clear == 1 else f"{clear} of the terms score"
     if clear == len(p_noise):
         verdict = "Each screened term scores"
     return (

@@ -16,6 +16,7 @@ from aqr._methods.penalised.fit import PenalisedFit
 from aqr._methods.penalised.result import QSCADResult
 from aqr._methods.penalised.scad import PenalisedProblem, bic_price
 from aqr._methods.penalised.standardised import standardise
+from aqr._model.prediction.held_out import Repetition
 from aqr._model.quantile_set import QuantileSet, one_or_several, warn_at
 from aqr._path.stopping import default_steps
 from aqr._support.arrays import Floats, Ints
@@ -81,7 +82,8 @@ def qscad(
         SCAD (a = 3.7) leaves large coefficients unshrunk.
     select : {"bic", "cv"}
         Choose lambda by the least log(loss) + k max(log(p) log(log n), log n) / (2 n), for k
-        penalised coefficients that are not zero, or by the least cross-validated loss.
+        penalised coefficients that are not zero, or by the least cross-validated loss. In the
+        BIC's loss, no residual counts for more than 10 median absolute deviations of the response.
     lam : float, optional
         Use this lambda instead. It multiplies a penalty that is added to the mean check loss.
     folds : int
@@ -126,6 +128,13 @@ def qscad(
     results = [search.run(call, level, lam, held_out) for level in taus]
     for result in results:
         warn_at(result.tau, taus, result._cautions())
+
+    def repeat(part: Problem) -> list[PenalisedFit]:
+        again = _Search(part, penalty, n_candidates, False)
+        inner = part.splitter(seed).folds_up_to(folds) if select == "cv" else None
+        return [again.run(call, level, lam, inner).fit for level in taus]
+
+    Repetition(problem, repeat, seed, progress).serve([result.fit for result in results])
     return one_or_several(tau, results)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from aqr._methods.penalised.fit import PenalisedFit
+from aqr._model.directions import DIRECTION_NOTE
 from aqr._model.selection_result import SelectionResult
 from aqr._report.plots.curves import plot_coefficients, plot_curve
 from aqr._report.summary import Summary, Table, join_names
@@ -93,7 +94,9 @@ class QSCADResult(SelectionResult):
             *self._fit._quality_facts(),
         ]
         table = Table(self.params.to_frame("coef"), "Coefficients, in the data's units")
-        notes = self._cautions()
+        tables = [table, self._effects_table(self.selected)] if design.terms else [table]
+        key = [DIRECTION_NOTE] if design.terms else []
+        notes = [*self._cautions(), *key]
         if self._unpenalised:
             notes.append(f"Not penalised: {join_names(self._unpenalised, limit=12)}.")
         if len(design.terms) > len(self._unpenalised):
@@ -102,10 +105,10 @@ class QSCADResult(SelectionResult):
                 "refits these terms without the penalty."
             )
         title = f"Penalised quantile regression ({self._method})"
-        return Summary(title, facts, [table], notes + self._data_notes, self._call)
+        return Summary(title, facts, tables, notes + self._data_notes, self._call)
 
     def _comparison(self, summary: Summary) -> list[Table]:
-        return list(summary.tables)
+        return [summary.tables[0], self._effects_table(self.selected)]
 
     @explains_options
     def plot_path(self, *, ax: Any = None) -> Any:

@@ -14,7 +14,7 @@ from typing import Literal
 
 import numpy as np
 
-from aqr._engine.loss import check_loss, robust_scale, weighted_quantile
+from aqr._engine.loss import OUTLIER_SIZE, check_loss, robust_scale, weighted_quantile
 from aqr._engine.simplex.solver import ZERO_RESIDUAL, QuantileSimplex
 from aqr._methods.penalised.lasso import LassoFit, QuantileLasso
 from aqr._path.criteria import qbic
@@ -50,6 +50,7 @@ class PenalisedPath:
 
     lambdas: list[float] = field(default_factory=list)
     losses: list[float] = field(default_factory=list)
+    capped_losses: list[float] = field(default_factory=list)  # with outliers drawn in
     supports: list[Ints] = field(default_factory=list)
     slopes: list[Floats] = field(default_factory=list)  # of the standardised columns, none 0
     shifts: list[Floats] = field(default_factory=list)  # in the base fit's orthonormal design
@@ -60,7 +61,7 @@ class PenalisedPath:
         return np.array([len(support) for support in self.supports])
 
     def bic(self, price: float) -> Floats:
-        return qbic(np.array(self.losses), self.sizes, price)
+        return qbic(np.array(self.capped_losses), self.sizes, price)
 
     def slope_matrix(self) -> tuple[Ints, Floats]:
         """Return the columns that ever enter, and their slopes with a row for each lambda."""
@@ -115,6 +116,7 @@ class PenalisedProblem:
                 break
             path.lambdas.append(lam)
             path.losses.append(solver.loss(fit) * self.scale)
+            path.capped_losses.append(self._capped_loss(fit) if path.losses[-1] else 0.0)
             path.supports.append(fit.support[fit.slopes != 0])
             path.slopes.append(fit.slopes[fit.slopes != 0] * self.scale)
             unpenalised = fit.fitted - fit.slopes @ self._columns[fit.support]
@@ -127,6 +129,11 @@ class PenalisedProblem:
                 path.ending = "patience"
                 break
         return path
+
+    def _capped_loss(self, fit: LassoFit) -> float:
+        """Return the loss with each residual capped, so that outliers cannot drown every gain."""
+        residuals = np.clip(self._y - fit.fitted, -OUTLIER_SIZE, OUTLIER_SIZE)
+        return float(self._weights @ check_loss(residuals, self._base.tau)) * self.scale
 
     def fitted(self, path: PenalisedPath, step: int) -> Floats:
         penalised = path.slopes[step] @ self._columns[path.supports[step]]

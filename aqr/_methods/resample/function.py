@@ -123,6 +123,8 @@ def resample(
     count = problem.candidates.count
     if not count:
         raise FormulaError('There are no candidates to select from. Name some, as in "y ~ .".')
+    for selector in selectors:
+        SELECTORS[selector].check(problem)
     n_test = _count_test_rows(test_size, problem.n_rows)
     exempted = _positions(problem, exempt)
     pools = sorted({count if top is None else min(count, top + len(exempted)) for top in tops})

@@ -3,13 +3,19 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from aqr._engine.loss import OUTLIER_SIZE, check_loss, robust_scale
 from aqr._methods.aqfs.selection import Selection, describe_noise
 from aqr._model.additive import AdditiveFit
 from aqr._path.criteria import QBIC_EXPONENTS
 from aqr._path.screening import NOISE_LEVEL, Screening
-from aqr._report.summary import Table, format_p
+from aqr._report.summary import Table, format_p, join_names
 from aqr._storage import stored
 from aqr._support.progress import ProgressOption
+from aqr._support.words import counted
+
+_OUTLIERS_SHARE = 0.2  # of the loss
 
 
 def select_by_rule(rule: str | None, screening: Screening, progress: ProgressOption) -> Selection:
@@ -48,9 +54,35 @@ class NestedSelection(Selection):
         return Table(frame, title, {"score": ".5f", "p_noise": format_p, heading: ".3f"})
 
     def notes(self, screening: Screening) -> list[str]:
-        return describe_noise(screening, range(self.size))
+        notes = describe_noise(screening, range(self.size))
+        is_doubtful = np.any(screening.p_noise[: self.size] > NOISE_LEVEL)
+        if self.rule in QBIC_EXPONENTS and is_doubtful and screening.is_wide:
+            notes.append('This selection is doubtful: select="average" says which terms are sure.')
+        return notes
 
     def cautions(self, screening: Screening) -> list[str]:
+        return self._at_the_last_step(screening) + self._swayed_by_outliers(screening)
+
+    def _swayed_by_outliers(self, screening: Screening) -> list[str]:
+        """Warn if a few huge residuals so swell the loss that a plain effect hardly lowers it."""
+        missed = self.size + np.flatnonzero(screening.p_noise[self.size :] <= NOISE_LEVEL)
+        if self.rule not in QBIC_EXPONENTS or not len(missed):
+            return []
+        residuals = self.fit._residuals()
+        cap = OUTLIER_SIZE * robust_scale(residuals)
+        excess = self.fit._weights @ check_loss(
+            residuals - residuals.clip(-cap, cap), screening.tau
+        )
+        if excess <= _OUTLIERS_SHARE * self.fit.loss:
+            return []
+        count, names = int(np.sum(np.abs(residuals) > cap)), [screening.screened[k] for k in missed]
+        return [
+            f"Gross outliers, in {counted(count, 'row')}, hold {excess / self.fit.loss:.0%} of the "
+            f"loss, so {self.label} leaves out what scores higher than noise would: "
+            f'{join_names(names)}. Use select="adaptive", or reselect(size={missed[-1] + 1}).'
+        ]
+
+    def _at_the_last_step(self, screening: Screening) -> list[str]:
         is_cut_short = screening.ending in ("steps", "rows") and self.size == screening.n_steps > 0
         if not (is_cut_short and self.rule in QBIC_EXPONENTS):
             return []

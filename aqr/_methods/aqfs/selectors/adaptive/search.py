@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aqr._engine.loss import check_loss, robust_scale
-from aqr._engine.screening.noise import score_unit
+from aqr._engine.screening.evidence import Evidence
 from aqr._engine.screening.scores import Scorer, leader
 from aqr._engine.simplex.solver import QuantileSimplex, fit_quantile
 from aqr._methods.aqfs.selectors.adaptive.quantile import QuantileCriterion
@@ -179,7 +179,7 @@ class _Selector:
             moves += search.moves
             design = self._terms.design(model)[1:].T
             fit = fit_quantile(design, self._y, tau, self._weights / spread)
-            runner_up = self._best_stranger(fit, known)
+            runner_up = self._best_stranger(fit, self._weights / spread, known)
             if runner_up is None or runner_up[1] > _QUANTILE_SHARE * level(len(model)):
                 break
             if newcomer is not None and newcomer not in model:
@@ -213,7 +213,9 @@ class _Selector:
 
         return lambda model: sum(of_term(*term) for term in model.items())
 
-    def _best_stranger(self, fit: QuantileSimplex, known: Model) -> tuple[int, float] | None:
+    def _best_stranger(
+        self, fit: QuantileSimplex, weights: Floats, known: Model
+    ) -> tuple[int, float] | None:
         """Return the candidate that an AQFS step would add, and its p_noise."""
         if fit.is_exact or len(known) == self._scorer.candidates.count:
             return None
@@ -221,5 +223,6 @@ class _Selector:
         scores = self._scorer.scores(psi)
         scores[list(known)] = -1
         best = leader(scores)
-        statistic = scores[best] / max(score_unit(psi), 1e-300)
-        return best, self._scorer.noise.chance(statistic, self._terms.total - len(known))
+        evidence = Evidence(self._scorer, psi, weights, self._terms.total - len(known))
+        basis = self._scorer.candidates.basis(best)
+        return best, evidence.p_noise(best, scores[best], basis, fit.orthonormal_design)

@@ -50,9 +50,11 @@ def _reported_fit(problem: Problem, screening: Screening, found: AdaptiveSearch)
     design = problem.design(list(found.model), sizes)
     tau, notes, is_selected = screening.tau, screening.data_notes, bool(found.model)
     if found.fitted_spread is None:
-        return AdditiveFit(design, tau, "", notes, is_selected, screening.seed)
+        return AdditiveFit(
+            design, tau, "", notes, is_selected, screening.seed, _solver=screening.solver
+        )
     weights = (1 if problem.weights is None else problem.weights) / found.fitted_spread
     return SpreadWeightedFit(
         replace(design, weights=weights), tau, "", [WEIGHTING_NOTE, *notes], is_selected,
-        screening.seed, _user_weights=problem.weights,
+        screening.seed, _solver=screening.solver, _user_weights=problem.weights,
     )  # fmt: skip

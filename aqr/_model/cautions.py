@@ -1,0 +1,70 @@
+"""When the rows are too few, or too tied, for tests and intervals to keep their level."""
+
+import numpy as np
+import pandas as pd
+
+from aqr._formula import Design
+from aqr._report.summary import join_names
+from aqr._support.arrays import Floats
+from aqr._support.words import counted
+
+_FEW_ROWS = 5
+_FEW_BEYOND = 1.5  # of a level's rows, expected on the fit's emptier side
+_ROWS_PER_PARAMETER = 4
+_TIED_SHARE = 0.05
+
+
+def thin_data(design: Design, tau: float, n_params: int) -> list[str]:
+    """Return the gravest reason to doubt a fit's inference, if there is one."""
+    n, share = design.n_rows, min(tau, 1 - tau)
+    if n * share < _FEW_ROWS:
+        return [
+            f"Few rows lie {'below' if tau <= 0.5 else 'above'} the fit (about {n * share:.2g} of "
+            f"{n}), so tests and standard errors are unreliable. Use more rows, or a tau nearer "
+            "0.5."
+        ]
+    if n < _ROWS_PER_PARAMETER * n_params:
+        return [
+            f"The model has {n_params} parameters for {n} rows, so tests and standard errors are "
+            "unreliable. Use fewer terms, or make some linear with I(x)."
+        ]
+    if rare := _rare_levels(design, max(_FEW_ROWS, _FEW_BEYOND / share)):
+        return [
+            f"Too few rows have {join_names(rare, limit=3)} to place this quantile, so the tests "
+            "and standard errors that rest on them are unreliable. Merge rare levels, or leave "
+            "their rows out."
+        ]
+    return []
+
+
+def tied_response(y: Floats, residuals: Floats, tau: float, n_params: int) -> list[str]:
+    """Say so if the fitted quantile moves in jumps that no standard error describes."""
+    n, distances = len(y), np.abs(residuals)
+    nearest = distances <= np.partition(distances, n_params - 1)[n_params - 1]
+    _, places, counts = np.unique(y, return_inverse=True, return_counts=True)
+    has_wide_steps = counts[places[nearest]].mean() > max(2, _TIED_SHARE * n)
+    is_stuck = np.sum(residuals == 0) - n_params > 2 * np.sqrt(n * tau * (1 - tau)) + _FEW_ROWS
+    if not (has_wide_steps or is_stuck):
+        return []
+    return [
+        "Many rows share a value of the response near this quantile, so it moves in jumps, and "
+        "standard errors and confidence intervals are unreliable. rank_tests() does not need them."
+    ]
+
+
+def _rare_levels(design: Design, fewest: float) -> list[str]:
+    """Name the levels, and the cells of crossed factors, that have under so many rows."""
+    found = []
+    for position, term in enumerate(design.terms):
+        values = design.variable(position)
+        if values is None:
+            sizes = np.count_nonzero(design.matrix[:, design.slices[position]], axis=0)
+            counts = pd.Series(sizes, design.columns[design.slices[position]])
+        elif term.kind == "factor" or len(pd.unique(values)) <= 2:
+            counts = pd.Series(values).value_counts(sort=False)
+            counts.index = [f"{term.label} = {level}" for level in counts.index]
+        else:
+            continue
+        rare = counts[(counts > 0) & (counts < fewest - 1e-9)]
+        found += [f"{name} ({counted(int(count), 'row')})" for name, count in rare.items()]
+    return found
