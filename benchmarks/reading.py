@@ -60,12 +60,12 @@ def write_tall(path: Path, style: str) -> None:
 
 
 def seconds(read: Callable[[], object], repeats: int) -> float:
-    """Return the least processor time of several calls."""
+    """Return the least elapsed time of several calls. Either reader may use every core."""
     times = []
     for _ in range(repeats):
-        start = time.process_time()
+        start = time.perf_counter()
         read()
-        times.append(time.process_time() - start)
+        times.append(time.perf_counter() - start)
     return min(times)
 
 

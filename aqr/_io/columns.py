@@ -18,6 +18,7 @@ from aqr._support.words import listing, quote
 COMMA_IN_NUMBER = re.compile(r",(?<=\d,)\d")
 _TRUTH = {"true": True, "false": False}
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
+_FEW_COLUMNS = 50
 _LARGEST_EXACT_INTEGER = 2.0**53
 
 
@@ -40,6 +41,12 @@ class Grid(ABC):
     @abstractmethod
     def locate(self, variable: int, observation: int) -> tuple[str, int]:
         """Return a cell's text and its line."""
+
+    def words(self, variables: NDArray[np.intp]) -> tuple[NDArray[np.intp], NDArray[np.object_]]:
+        """Return the cells of some variables as places among words, which `tidy_words` gave."""
+        cells = self.cells(variables)
+        codes, distinct = pd.factorize(cells.ravel())
+        return codes.reshape(cells.shape), tidy_words(distinct)
 
     def labels(self) -> tuple[pd.Index, int]:
         """Return the observations' labels, and how many of the first variables these take up."""
@@ -107,15 +114,32 @@ def type_variables(grid: Grid, decimal: str | None, sep: str | None) -> pd.DataF
     is_text[_long_identifiers(grid, numbers.values)] = True
     numeric, textual = variables[~is_text[variables]], variables[is_text[variables]]
 
-    values = numbers.values if len(numeric) == len(grid.names) else numbers.values[numeric]
+    values = _rows_of(numbers.values, numeric)
     warn_of_codes([grid.names[v] for v in numeric.tolist()], values)
     frame = pd.DataFrame(values.T, columns=numeric, copy=False)
     if len(textual):
-        frame = pd.concat([frame, _text_frame(grid.cells(textual), textual)], axis=1)
-    if not frame.columns.is_monotonic_increasing:
-        frame = frame[variables]
+        frame = _interleaved(frame, _text_frame(*grid.words(textual), textual), variables)
     frame.columns, frame.index = pd.Index(names), index
     return frame
+
+
+def _rows_of(values: NDArray[np.float64], rows: NDArray[np.intp]) -> NDArray[np.float64]:
+    """Return some rows. Where they are long and nearly all, they are moved up and not copied."""
+    if not values.flags.c_contiguous or len(values) > min(values.shape[1], 2 * len(rows)):
+        return values[rows]
+    for place in np.flatnonzero(rows > np.arange(len(rows))):
+        values[place] = values[rows[place]]
+    return values[: len(rows)]
+
+
+def _interleaved(
+    numbers: pd.DataFrame, text: pd.DataFrame, order: NDArray[np.intp]
+) -> pd.DataFrame:
+    if text.shape[1] > _FEW_COLUMNS:
+        return pd.concat([numbers, text], axis=1)[order]
+    for label in sorted(text):  # This copies no numbers.
+        numbers.insert(int(order.searchsorted(label)), label, text[label])
+    return numbers
 
 
 def _infer_decimal(grid: Grid, variables: NDArray[np.intp], sep: str | None) -> Numbers:
@@ -192,29 +216,37 @@ def _long_identifiers(grid: Grid, values: NDArray[np.float64]) -> list[int]:
     ]
 
 
-def _text_frame(cells: NDArray[np.object_], labels: NDArray[np.intp]) -> pd.DataFrame:
-    """Make columns of text, truth values and dates from `cells`, which has a row for each."""
-    codes, distinct = pd.factorize(cells.ravel())
-    codes, words = codes.reshape(cells.shape), tidy(distinct)
-    missing = np.array([word in MISSING_TEXT for word in words])
-    text = np.where(missing, np.nan, np.array(words, dtype=object))[codes]
-    frame = pd.DataFrame(text.T, columns=labels)
+def tidy_words(cells: NDArray[np.object_]) -> NDArray[np.object_]:
+    """Tidy cells, and put NaN for those that are missing."""
+    return np.array([np.nan if word in MISSING_TEXT else word for word in tidy(cells)], object)
+
+
+def _text_frame(
+    codes: NDArray[np.intp], words: NDArray[np.object_], labels: NDArray[np.intp]
+) -> pd.DataFrame:
+    """Make columns of text, truth values and dates from `words[codes]`, a row for each."""
+    missing = pd.isna(words)
+    if len(labels) > _FEW_COLUMNS:
+        frame = pd.DataFrame(words[codes].T, columns=labels)
+    else:  # pandas converts each word once, and not in every row.
+        strings = pd.Series(words).array
+        frame = pd.DataFrame(dict(zip(labels, map(strings.take, codes), strict=True)), copy=False)
 
     def variables_where(matches: Callable[[str], object]) -> NDArray[np.intp]:
         firsts = codes[np.arange(len(codes)), missing[codes].argmin(axis=1)]
         likely = np.flatnonzero([missing[k] or bool(matches(words[k])) for k in firsts])
         fits = missing.copy()
         for k in pd.unique(codes[likely].ravel()).tolist():
-            fits[k] |= bool(matches(words[k]))
+            fits[k] = fits[k] or bool(matches(words[k]))
         return likely[fits[codes[likely]].all(axis=1)]
 
     typed = {}
     for i in variables_where(lambda word: word.lower() in _TRUTH):
         places, spellings = pd.factorize(codes[i])
-        truths = pd.array([_TRUTH.get(words[k].lower()) for k in spellings], "boolean")[places]
+        truths = pd.array([_TRUTH.get(str(words[k]).lower()) for k in spellings], "boolean")[places]
         typed[labels[i]] = truths if truths.isna().any() else truths.to_numpy(bool)
     for i in variables_where(_ISO_DATE.fullmatch):
-        dates = pd.to_datetime(text[i], format="ISO8601", errors="coerce")
+        dates = pd.to_datetime(words[codes[i]], format="ISO8601", errors="coerce")
         if dates.isna().sum() == missing[codes[i]].sum():
             typed[labels[i]] = dates
     if typed:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from aqr._errors import warn
+from aqr._support.arrays import Array
 from aqr._support.words import counted, listing
 
 _INTEGERS = re.compile(r"(?:(?:0|[1-9][0-9]{0,14})\0)*+")
@@ -39,11 +40,14 @@ _TALLIES = frozenset(
 def row_labels(labels: list[str]) -> pd.Index:
     """Return whole numbers as integers, so that they match a column of the same numbers."""
     if labels and _INTEGERS.fullmatch(labels[0] + "\0") and _INTEGERS.fullmatch(_ended(labels)):
-        numbers = np.fromiter(map(int, labels), np.int64, len(labels))
-        if (np.diff(numbers) == 1).all():
-            return pd.RangeIndex(numbers[0], numbers[-1] + 1)
-        return pd.Index(numbers)
+        return integer_labels(np.fromiter(map(int, labels), np.int64, len(labels)))
     return pd.Index(labels)
+
+
+def integer_labels(numbers: Array) -> pd.Index:
+    if (np.diff(numbers) == 1).all():
+        return pd.RangeIndex(numbers[0], numbers[-1] + 1)
+    return pd.Index(numbers)
 
 
 def _ended(labels: list[str]) -> str:

@@ -8,8 +8,9 @@ import numpy as np
 from aqr._support.arrays import Array, Bools, Floats, Ints
 from aqr._support.jit import exact_kernel
 
-# What a cell holds. With `GROUPED`, its mark might also part thousands, as in 1.234.
-PLAIN, POINT, COMMA, GROUPED, OTHER = 0, 1, 2, 4, 8
+# What a cell holds, as bits. `WHOLE` is a count in its usual spelling. With `GROUPED`, a number's
+# mark might also part thousands, as in 1.234. `OTHER` is left for Python to read.
+POINT, COMMA, GROUPED, WHOLE, OTHER, NO_CELL = 1, 2, 4, 8, 16, 32
 
 _LF, _CR, _TAB, _SPACE, _QUOTE, _HASH, _PLUS, _MINUS, _DOT, _COMMA, _ZERO, _E = b'\n\r\t "#+-.,0e'
 _LARGEST_POWER = 250
@@ -17,6 +18,9 @@ _MOST_DIGITS = 19  # They fit 64 bits.
 _EXACT_INTEGERS = np.uint64(2**53)
 _EXACT_POWER = 22
 _TEN = np.uint64(10)
+_LONGEST_WHOLE = 15
+RECENT_WORDS = 1 << 12
+_A, _Z, _DELETE = b"az\x7f"
 
 
 @cache
@@ -48,105 +52,165 @@ def _nearest(digits: np.uint64, high: float, low: float) -> float:
 
 
 @exact_kernel
+def _byte(text: Array, at: int) -> int:
+    return np.intp(text[np.uintp(at)])  # type: ignore[return-value]  # unsigned spares a check
+
+
+@exact_kernel
+def _digits(text: Array, at: int, number: np.uint64) -> tuple[np.uint64, int]:
+    """Append a run of digits to a number, and return that and where the run ends."""
+    while _ZERO <= _byte(text, at) <= _ZERO + 9:
+        number = number * _TEN + np.uint64(_byte(text, at) - _ZERO)
+        at += 1
+    return number, at
+
+
+@exact_kernel
+def count_lines(text: Array) -> int:
+    count = 0
+    for at in range(len(text)):
+        count += _byte(text, at) == _LF
+    return count
+
+
+@exact_kernel
+def _is_label(word: Array) -> bool:
+    """Tell whether a word is like s12, and so is no number, date or missing value, and is tidy."""
+    has_digit = False
+    for byte in word:
+        if byte >= _DELETE:
+            return False
+        has_digit |= _ZERO <= byte <= _ZERO + 9
+    return bool(has_digit and _A <= word[0] | 32 <= _Z and word[-1] > _SPACE)
+
+
+@exact_kernel
+def _word_number(
+    text: Array, start: int, stop: int, words: Array, ends: Ints, recent: Ints, count: int
+) -> int:
+    """Return the number of the same word if it was seen lately, or else add it as word `count`."""
+    slot = 0
+    for at in range(start, stop):
+        slot = (31 * slot + _byte(text, at)) & (RECENT_WORDS - 1)
+    seen = recent[slot]
+    if seen >= 0 and ends[seen + 1] - ends[seen] == stop - start + 1:
+        k = 0
+        while start + k < stop and _byte(words, ends[seen] + k) == _byte(text, start + k):
+            k += 1
+        if start + k == stop:
+            return int(seen)
+    for k in range(stop - start):
+        words[ends[count] + k] = _byte(text, start + k)
+    ends[count + 1] = ends[count] + stop - start + 1
+    words[ends[count + 1] - 1] = 0
+    recent[slot] = count
+    return count
+
+
+@exact_kernel
+def mark_labels(words: Array, ends: Ints, is_label: Bools) -> None:
+    for k in range(len(is_label)):
+        is_label[k] = _is_label(words[ends[k] : ends[k + 1] - 1])
+
+
+@exact_kernel
 def scan_rows(
     text: Array,
     sep: int,
     as_text: Bools,
     powers: Floats,
     row: int,
-    line: int,
     values: Floats,
     kinds: Array,
-    lines: Ints,
-    others: Array,
-    places: Ints,
-) -> tuple[int, int, int, int]:
+    words: Array,
+    ends: Ints,
+    recent: Ints,
+) -> int:
     """Read whole lines into `values` and `kinds`, which have a row for each column of the file.
 
-    `lines` gets each row's line. Other cells go to `others`, each ended by a zero, and their
-    row * width + column to `places`. Return the next row and line, and the counts of other cells
-    and their bytes. The row is -1 at a comment, an uneven row, or quotes within a cell.
+    The value of an `OTHER` cell is its number among the `words`, each ended by a zero. Return the
+    count of words, or -1 at a comment, an uneven row, or quotes within a cell. An empty line gets
+    the kind `NO_CELL`.
     """
     width = len(as_text)
-    at = n_others = n_bytes = 0
+    at = n_words = 0
     while at < len(text):
-        if text[at] == _LF or (text[at] == _CR and text[at + 1] == _LF):
-            at += 1 + (text[at] == _CR)
-            line += 1
+        byte = _byte(text, at)
+        if byte == _LF or (byte == _CR and _byte(text, at + 1) == _LF):
+            kinds[0, row] = NO_CELL
+            at, row = at + 1 + (byte == _CR), row + 1
             continue
         is_visible = False
         for column in range(width):
-            quoted = text[at] == _QUOTE
+            quoted = _byte(text, at) == _QUOTE
             at += quoted
-            start = at
-            negative = text[at] == _MINUS
-            at += negative
-            first, mark, significant = at, -1, 0
-            digits = np.uint64(0)
-            while True:
-                byte = text[np.uintp(at)]
-                if _ZERO <= byte <= _ZERO + 9:
-                    significant += int(digits > 0)
-                    digits = digits * _TEN + np.uint64(byte - _ZERO)
-                elif mark < 0 and (byte == _DOT or (byte == _COMMA and (quoted or sep != _COMMA))):
-                    mark = at
-                else:
-                    break
-                at += 1
-            is_number = first < at and first != mark != at - 1 and significant < _MOST_DIGITS
-            kind, power = PLAIN, 0
-            if mark >= 0:
-                kind, power = (POINT if text[mark] == _DOT else COMMA), mark + 1 - at
-            if is_number and byte | 32 == _E:
-                sign = -1 if text[at + 1] == _MINUS else 1
-                at += 1 + (text[at + 1] == _MINUS or text[at + 1] == _PLUS)
-                first, exponent = at, 0
-                while _ZERO <= text[at] <= _ZERO + 9 and at < first + 3:
-                    exponent = 10 * exponent + text[at] - _ZERO
-                    at += 1
-                is_number, power = at > first, power + sign * exponent
-            elif power == -3 and mark - first <= 3 and text[first] != _ZERO:
-                kind |= GROUPED
-
             end = _QUOTE if quoted else sep
+            start = at
+            negative = _byte(text, at) == _MINUS
+            at += negative
+            first = at
+            digits, at = _digits(text, at, np.uint64(0))
+            byte = _byte(text, at)
+            length, power, kind = at - first, 0, 0
+            is_number, has_zero_first = length > 0, _byte(text, first) == _ZERO
+            if byte == _DOT or (byte == _COMMA and end != _COMMA):
+                kind = POINT if byte == _DOT else COMMA
+                digits, at = _digits(text, at + 1, digits)
+                byte = _byte(text, at)
+                power = first + length + 1 - at
+                is_number &= power < 0
+                if power == -3 and length <= 3 and not has_zero_first:
+                    kind |= GROUPED
+            elif not negative and length <= (1 if has_zero_first else _LONGEST_WHOLE):
+                kind = WHOLE
+            if length - power > _MOST_DIGITS:
+                for place in range(first, at):  # Leading zeros take no bits.
+                    if _byte(text, place) > _ZERO:
+                        break
+                    length -= _byte(text, place) == _ZERO
+                is_number &= length - power <= _MOST_DIGITS
+            if byte | 32 == _E:
+                sign = _byte(text, at + 1)
+                first = at + 1 + (sign == _MINUS) + (sign == _PLUS)
+                exponent, at = _digits(text, first, np.uint64(0))
+                byte = _byte(text, at)
+                is_number &= 0 < at - first <= 3
+                power += -np.intp(exponent) if sign == _MINUS else np.intp(exponent)  # type: ignore[assignment]
+                kind &= POINT | COMMA
+
             is_visible |= at > start
-            while text[at] != end and text[at] != _LF and text[at] != _CR:
-                if text[at] == _QUOTE or (text[at] < _SPACE and text[at] != _TAB):
-                    return -1, 0, 0, 0
-                is_visible |= _SPACE < text[at] < 127
-                is_number = False
-                at += 1
+            while byte != end and byte != _LF and byte != _CR:
+                if byte == _QUOTE or (byte < _SPACE and byte != _TAB):
+                    return -1
+                is_visible |= _SPACE < byte < _DELETE
+                is_number, at = False, at + 1
+                byte = _byte(text, at)
 
             value = np.nan
             if is_number and not as_text[column] and abs(power) <= _LARGEST_POWER:
-                if digits <= _EXACT_INTEGERS and abs(power) <= _EXACT_POWER:  # One rounding.
-                    scale = powers[_LARGEST_POWER + abs(power), 0]
-                    value = float(digits) / scale if power < 0 else float(digits) * scale
+                if digits <= _EXACT_INTEGERS and -_EXACT_POWER <= power <= 0:  # One rounding.
+                    value = float(np.int64(digits)) / powers[np.uintp(_LARGEST_POWER - power), 0]
                 else:
-                    k = _LARGEST_POWER + power
+                    k = np.uintp(_LARGEST_POWER + power)
                     value = _nearest(digits, powers[k, 0], powers[k, 1])
+                value = -value if negative else value
             if np.isnan(value):
-                if column == 0 and text[start] == _HASH:
-                    return -1, 0, 0, 0
-                for k in range(start, at):
-                    others[n_bytes + k - start] = text[k]
-                n_bytes += at - start + 1
-                others[n_bytes - 1] = 0
-                places[n_others] = row * width + column
-                n_others += 1
-                kind = OTHER
-            values[column, row], kinds[column, row] = -value if negative else value, kind
+                if column == 0 and _byte(text, start) == _HASH:
+                    return -1
+                number = _word_number(text, start, at, words, ends, recent, n_words)
+                value, kind, n_words = float(number), OTHER, max(n_words, number + 1)
+            values[column, np.uintp(row)], kinds[column, np.uintp(row)] = value, kind
 
-            if quoted and text[at] != _QUOTE:
-                return -1, 0, 0, 0
-            at += quoted
-            at += column == width - 1 and text[at] == _CR
-            if text[at] != (_LF if column == width - 1 else sep):
-                return -1, 0, 0, 0
+            if quoted:
+                if byte != _QUOTE:
+                    return -1
+                at += 1
+            is_last = column == width - 1
+            at += is_last and _byte(text, at) == _CR
+            if _byte(text, at) != (_LF if is_last else sep):
+                return -1
             at += 1
         if not is_visible:
-            return -1, 0, 0, 0
-        lines[row] = line
+            return -1
         row += 1
-        line += 1
-    return row, line, n_others, n_bytes
+    return n_words
