@@ -51,6 +51,12 @@ def without_annotation(table: TextTable, declared: int) -> TextTable:
         numbering = row_labels([row.first(1)[0] for row in table.rows])
         if counts_rows(numbering):  # R's row numbers, with the names beside them.
             return without_annotation(table.without({0}), declared)
+    first = values[:, 0]
+    if np.isfinite(first).all() and (first % 1 > 0).any() and len(set(np.diff(first) > 0)) > 1:
+        warn(
+            f"The first column, {table.names[0]!r}, gave the variables their names, but seems to "
+            "hold measurements. With transpose=True the names must come first."
+        )
     known = {*np.flatnonzero(is_text[1:]).tolist(), *range(declared)}
     return table.without({j + 1 for j in set_aside(table.names[1:], values[:, 1:], known)})
 

@@ -1,15 +1,18 @@
-"""Numbers that stand for a missing value."""
+"""Numbers that stand for something else: a missing value, or a date."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from aqr._errors import warn
+from aqr._io.names import DAY_NUMBERS
 from aqr._support.arrays import Floats
 from aqr._support.words import listing
 
 _LOW_CODES = (-9, -99, -999, -9999, -99999)
 _HIGH_CODES = (999, 9999, 99999)
+_DATE_NAME = re.compile(r"date|datum|dob|visit", re.IGNORECASE)
 _PLINK_RAW = ["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE"]
 
 
@@ -39,6 +42,12 @@ def apply_plink_codes(names: Sequence[str], values: Floats) -> None:
 def warn_of_codes(names: Sequence[object], values: Floats) -> None:
     """Point out a value such as -999 that lies far from all the others. It is left as it is."""
     lowest, highest = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+    in_range = np.flatnonzero((lowest >= DAY_NUMBERS.start) & (highest < DAY_NUMBERS.stop))
+    if days := [names[j] for j in in_range.tolist() if _DATE_NAME.search(str(names[j]))]:
+        warn(
+            f"The numbers in {listing(days)} may be a spreadsheet's dates, and were read as "
+            "numbers. pandas.to_datetime(column, unit='D', origin='1899-12-30') makes them dates."
+        )
     suspects = np.where(np.isin(lowest, _LOW_CODES), lowest, highest)
     found = []
     for j in np.flatnonzero(np.isin(suspects, _LOW_CODES + _HIGH_CODES)).tolist():

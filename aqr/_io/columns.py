@@ -11,13 +11,20 @@ from numpy.typing import NDArray
 from aqr._errors import DataError, warn
 from aqr._io.codes import apply_plink_codes, warn_of_codes
 from aqr._io.names import row_labels, tallies, usable_names
-from aqr._io.numerals import MISSING_TEXT, Numbers, are_measurements, parse_numbers
+from aqr._io.numerals import (
+    MISSING_TEXT,
+    Numbers,
+    are_measurements,
+    is_decorated_number,
+    parse_numbers,
+)
 from aqr._io.rows import TextTable, pick, tidy
 from aqr._support.words import listing, quote
 
 COMMA_IN_NUMBER = re.compile(r",(?<=\d,)\d")
 _TRUTH = {"true": True, "false": False}
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
+_JUDGED = 100  # cells of a variable
 _FEW_COLUMNS = 50
 _LARGEST_EXACT_INTEGER = 2.0**53
 
@@ -109,16 +116,19 @@ def type_variables(grid: Grid, decimal: str | None, sep: str | None) -> pd.DataF
 
     numbers = grid.numbers(decimal) if decimal else _infer_decimal(grid, variables, sep)
     is_text = numbers.rows_with_words()
-    _warn_of_stray_words(grid, numbers, variables[is_text[variables]])
+    wordy = variables[is_text[variables]]
     apply_plink_codes(grid.names, numbers.values)
     is_text[_long_identifiers(grid, numbers.values)] = True
     numeric, textual = variables[~is_text[variables]], variables[is_text[variables]]
+
+    codes, words = grid.words(textual)
+    _warn_of_stray_words(grid, numbers, wordy, words[codes[np.isin(textual, wordy), :_JUDGED]])
 
     values = _rows_of(numbers.values, numeric)
     warn_of_codes([grid.names[v] for v in numeric.tolist()], values)
     frame = pd.DataFrame(values.T, columns=numeric, copy=False)
     if len(textual):
-        frame = _interleaved(frame, _text_frame(*grid.words(textual), textual), variables)
+        frame = _interleaved(frame, _text_frame(codes, words, textual), variables)
     frame.columns, frame.index = pd.Index(names), index
     return frame
 
@@ -189,13 +199,16 @@ def _infer_decimal(grid: Grid, variables: NDArray[np.intp], sep: str | None) -> 
     return min(point, comma, key=lambda numbers: int(numbers.is_word.sum()))
 
 
-def _warn_of_stray_words(grid: Grid, numbers: Numbers, textual: NDArray[np.intp]) -> None:
+def _warn_of_stray_words(
+    grid: Grid, numbers: Numbers, textual: NDArray[np.intp], first_cells: NDArray[np.object_]
+) -> None:
     counts = (~np.isnan(numbers.values[textual])).sum(axis=1)
     is_spoilt = counts >= numbers.is_word[textual].sum(axis=1)
     mostly_words = np.flatnonzero(~is_spoilt & (counts > 1))
     for i, cells in zip(mostly_words, grid.cells(textual[mostly_words]), strict=True):
         values, words = numbers.values[textual[i]], cells[numbers.is_word[textual[i]]]
         is_spoilt[i] = are_measurements(set(values[~np.isnan(values)]), counts[i], len(set(words)))
+    is_spoilt |= _look_like_numbers(first_cells)
     spoilt = textual[is_spoilt]
     if len(spoilt):
         warn(
@@ -203,6 +216,16 @@ def _warn_of_stray_words(grid: Grid, numbers: Numbers, textual: NDArray[np.intp]
             f"numbers with such cells were left as text: {listing([grid.names[v] for v in spoilt])}"
             ". Mend the cells, or write NA where a value is missing."
         )
+
+
+def _look_like_numbers(cells: NDArray[np.object_]) -> NDArray[np.bool_]:
+    """Find the rows that are mostly measurements such as 5% or (2.5)."""
+    codes, distinct = pd.factorize(cells.ravel())
+    alike = np.array([*map(is_decorated_number, distinct), False])[codes].reshape(cells.shape)
+    found = 2 * alike.sum(axis=1) > (codes >= 0).reshape(cells.shape).sum(axis=1)
+    for i in np.flatnonzero(found):
+        found[i] = are_measurements(set(cells[i, alike[i]]), alike[i].sum(), 0)
+    return found
 
 
 def _long_identifiers(grid: Grid, values: NDArray[np.float64]) -> list[int]:

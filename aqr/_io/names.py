@@ -20,7 +20,7 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 # A spreadsheet's day numbers for the years 2000 to 2035, and the months that genes are taken for.
-_DAY_ZERO, _DAY_NUMBERS, _GENE_MONTHS = "1899-12-30", range(36_526, 49_675), (2, 3, 9, 10, 11, 12)
+_DAY_ZERO, DAY_NUMBERS, _GENE_MONTHS = "1899-12-30", range(36_526, 49_675), (2, 3, 9, 10, 11, 12)
 _TALLIES = frozenset(
     [
         prefix + name  # htseq-count's, now and formerly
@@ -116,7 +116,7 @@ def _warn_of_dates(names: Sequence[Any]) -> None:
 
 
 def _is_day_number(digits: str) -> bool:
-    if len(digits) != 5 or int(digits) not in _DAY_NUMBERS:
+    if len(digits) != 5 or int(digits) not in DAY_NUMBERS:
         return False
     date = pd.Timestamp(_DAY_ZERO) + pd.Timedelta(days=int(digits))
     return date.month in _GENE_MONTHS and date.day <= 15

@@ -28,6 +28,8 @@ _BLOCK_CELLS = 1 << 16
 _SWAP_MARKS = str.maketrans(".,", ",.")
 _GROUP_MARKS = " '’\xa0\u2009\u202f"
 _NUMERAL = re.compile(rf"[-+−]?[.,]?\d[\d.,{_GROUP_MARKS}]*(?:[eE][-+]?\d+)?")
+# A number with more than a sign: <0.5, $12, 5%, and the accountant's (2.5) and 2.5-.
+_DECORATED = re.compile(r"\(?(?:[<>≤≥]=?|[+\-−]?[$€£]|[+\-−])?\s?[0-9][0-9.,'\s]*+[%€]?[)\-]?")
 
 
 class Numbers(NamedTuple):
@@ -47,6 +49,10 @@ def is_numeral(cell: str) -> bool:
 
 def is_word(cell: str) -> bool:
     return not is_numeral(cell) and cell.lower() not in _MISSING_NUMBER
+
+
+def is_decorated_number(cell: str) -> bool:
+    return _DECORATED.fullmatch(cell) is not None and cell.count(".") < 2
 
 
 def are_measurements(distinct: Collection[object], count: int, placeholders: int) -> bool:

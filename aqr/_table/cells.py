@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from aqr._errors import DataError
-from aqr._io.numerals import are_measurements, is_numeral, is_word
+from aqr._io.numerals import are_measurements, is_decorated_number, is_numeral, is_word
 from aqr._support.arrays import Array, Bools, Floats
 from aqr._table.names import plain
 
@@ -19,10 +19,13 @@ from aqr._table.names import plain
 Column = Any
 Reading = Literal["guess", "numbers", "levels"]
 
-_DECORATED_NUMBER = re.compile(r"[<>$€£+\-−]?\s?[0-9][0-9.,'\s]*+[%€]?")
 _WITH_COMMA = re.compile(r"[+\-−]?[0-9.]++,[0-9.,]++")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
 _DATE = re.compile(
-    r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d{4}|\d\d?/\d\d?/\d\d)(?:[T ]\d\d?:\d\d.*)?"
+    r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.]) ?\d\d?\2 ?\d{4}|\d\d?/\d\d?/\d\d"
+    rf"|[0-3]\d([-.])[01]\d\3\d\d|\d\d?\.?[- /]?{_MONTH}[- /]?\d\d(?:\d\d)?"
+    rf"|{_MONTH} \d\d?,? \d{{4}})(?:[T :]\d\d?:\d\d.*)?",
+    re.IGNORECASE,
 )
 _GENOTYPE = re.compile(r"(?:([a-z])[/|]?\1)+")
 _DATE_TYPES = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period")
@@ -104,17 +107,13 @@ def _meant_as_numbers(texts: list[str], codes: Array, is_number: Bools) -> bool:
     present = np.array([not _means_missing(text) for text in texts])
     counts = np.bincount(codes[codes >= 0], minlength=len(texts)) * present
     with_comma = np.array([bool(_WITH_COMMA.fullmatch(text)) for text in texts])
-    like_number = is_number | [_is_decorated_number(text) for text in texts]
+    like_number = is_number | [is_decorated_number(text) for text in texts]
     if counts[like_number].sum() <= counts.sum() / 2:
         numbers = [text for text, keep in zip(texts, like_number & present, strict=True) if keep]
         words = np.count_nonzero(~like_number & present)
         return are_measurements(numbers, int(counts[like_number].sum()), int(words))
     few_faults = counts[~(is_number | with_comma)].sum() <= max(1, _RARE * counts.sum())
     return bool(few_faults or np.count_nonzero(like_number & present) > _FEW_CODES)
-
-
-def _is_decorated_number(text: str) -> bool:
-    return bool(_DECORATED_NUMBER.fullmatch(text)) and text.count(".") < 2
 
 
 def is_numeric(column: Column) -> bool:

@@ -128,3 +128,19 @@ def test_a_few_measurements_among_placeholders(read):
     with pytest.warns(AqrWarning, match="'n.d.'"):
         read(text.format("n.d."))
     assert read(text.format("[Not Available]"))["y"].sum() == 4.5
+
+
+@pytest.mark.parametrize("form", ["({})", "{}-", "{}%", "${}", "<{}"])
+def test_a_column_of_decorated_numbers_is_pointed_out(read, form):
+    with pytest.warns(AqrWarning, match="line 2, in 'G0'"):
+        read(GENES.assign(G0=GENES["G0"].map(form.format)).to_csv())
+
+
+def test_dates_that_became_day_numbers(read):
+    with pytest.warns(AqrWarning, match="'visit_date' may be"):
+        read("visit_date,income\n45294,45000\n45303,41000\n")
+
+
+def test_a_matrix_without_names_is_pointed_out(read):
+    with pytest.warns(AqrWarning, match="'S0'.*names must come first"):
+        read(GENES.T.to_csv(index=False), transpose=True)

@@ -61,3 +61,10 @@ def test_dates_and_durations_as_levels(data, start):
     fit = aqreg("y ~ C(date)", data)
     assert fit.loss == pytest.approx(aqreg("y ~ C(day)", data.assign(day=day)).loss)
     np.testing.assert_allclose(fit.predict(data), fit.fittedvalues)
+
+
+@pytest.mark.parametrize("form", ["%d %b %Y", "%B %d, %Y", "%d-%b-%y", "%d%b%Y", "%d.%m.%y"])
+def test_dates_in_any_spelling_are_no_candidates(data, form):
+    data["visit"] = np.resize(pd.date_range("2024-01-03", periods=3).strftime(form), 60)
+    with pytest.warns(AqrWarning, match="of dates: 'visit'"):
+        aqreg("y ~ .", data)
