@@ -19,6 +19,7 @@ from aqr._methods.resample.result import ResampleResult
 from aqr._model.additive import AdditiveFit
 from aqr._model.quantile_set import QuantileSet
 from aqr._report.summary import Summary
+from aqr._support import hints as _hints
 from aqr._table.wide import WideTable
 from aqr._version import __version__
 
@@ -56,4 +57,4 @@ _old_names.install()
 def __getattr__(name: str) -> object:
     if name == "sklearn":  # needs an extra, so it loads on first use
         return _importlib.import_module("aqr.sklearn")
-    raise AttributeError(f"module 'aqr' has no attribute {name!r}")
+    raise _hints.no_member("module 'aqr'", name, _hints.PACKAGE_MEMBERS.get(name))

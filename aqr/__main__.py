@@ -13,6 +13,7 @@ import aqr
 from aqr._methods.aqfs.registry import SELECTORS
 from aqr.datasets import _BUNDLED
 
+_OPTIONAL = ("draws",)  # Unless given, these keep the defaults of aqfs.
 _READING_OPTIONS = ("sep", "decimal", "encoding", "sheet", "header")
 
 
@@ -30,6 +31,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--tau", type=float, nargs="+", default=[0.5], help="one or more quantile levels (0.5)")
     add("--select", choices=selectors, default="qbic3", help="how to choose the model (qbic3)")
     add("--steps", type=int, help="the length of the path (n / log n)")
+    add("--draws", type=int, metavar="N", help="the draws of --select average")
     add("--spline-df", type=int, help="the columns of each spline (n^(1/5))")
     add("--keep", nargs="+", default=(), metavar="TERM", help="terms that are in every model")
     add("--weights", metavar="COLUMN", help="the column of row weights")
@@ -77,18 +79,20 @@ def _load_one(arguments: argparse.Namespace) -> Any:
     return aqr.read_data(arguments.data, **{name: getattr(arguments, name) for name in options})
 
 
-def _save_plots(result: Any, folder: Path) -> None:
+def _save_plots(result: Any, folder: Path, select: str) -> None:
     import matplotlib
     import numpy as np
 
     matplotlib.use("Agg")
     folder.mkdir(parents=True, exist_ok=True)
-    for name, plot in [("path.png", result.plot_path), ("effects.png", result.plot_effects)]:
-        np.ravel(plot())[0].figure.savefig(folder / name, dpi=150)
-        print(f"Saved {folder / name}")
+    for name in ["path", "effects", *["inclusion"] * (select == "average")]:
+        file = folder / f"{name}.png"
+        np.ravel(getattr(result, f"plot_{name}")())[0].figure.savefig(file, dpi=150)
+        print(f"Saved {file}")
 
 
 def _analyse(arguments: argparse.Namespace) -> str:
+    given = {name: value for name in _OPTIONAL if (value := getattr(arguments, name)) is not None}
     result = aqr.aqfs(
         arguments.formula,
         _load(arguments),
@@ -99,11 +103,12 @@ def _analyse(arguments: argparse.Namespace) -> str:
         keep=arguments.keep,
         weights=arguments.weights,
         missing=arguments.missing,
+        **given,
     )
     summary = result.summary()
     print(summary)
     if arguments.plots:
-        _save_plots(result, arguments.plots)
+        _save_plots(result, arguments.plots, arguments.select)
     return " ".join(summary.notes)
 
 

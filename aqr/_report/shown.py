@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 
 from aqr._report.summary import Summary
+from aqr._support.hints import Hinting
 
 
-class Shown(ABC):
+class Shown(Hinting, ABC):
     @abstractmethod
     def summary(self) -> Summary: ...
 

@@ -10,12 +10,13 @@ from aqr._report.as_markdown import render_markdown
 from aqr._report.as_text import render_text
 from aqr._report.table import Page, Table, format_value, to_grid
 from aqr._report.words import for_output, format_p, join_names, printable
+from aqr._support.hints import SUMMARY_MEMBERS, Hinting
 
 __all__ = ["Summary", "Table", "format_p", "join_names"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Summary:
+class Summary(Hinting):
     """An account of a result, which shows itself in a terminal and in a notebook.
 
     Attributes
@@ -38,6 +39,8 @@ class Summary:
     notes: Sequence[str] = ()
     call: str = ""
 
+    _spelling = "summary"
+
     def as_text(self) -> str:
         """Return the summary as plain text, 80 columns wide."""
         return render_text(self._page())
@@ -59,6 +62,9 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return self.as_html()
+
+    def _hint(self, name: str) -> str | None:
+        return SUMMARY_MEMBERS.get(name) or super()._hint(name)
 
     def _page(self) -> Page:
         return Page(

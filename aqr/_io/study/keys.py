@@ -70,7 +70,7 @@ class Key:
     def is_text(self) -> bool:
         return 2 * sum(map(is_numeral, self.distinct)) < len(self.distinct)
 
-    @property
+    @cached_property
     def holds_measurements(self) -> bool:
         return 2 * sum(bool(FRACTION.fullmatch(text)) for text in self.spelt) > len(self.spelt)
 
@@ -143,13 +143,15 @@ def _is_no_accident(reading: Reading, is_told: bool) -> bool:
         return True
     if sheet.place == HEADER:
         return 2 * len(shared) > len(assay.distinct) and assay.place != HEADER
+    if sheet.holds_measurements and not (is_told or sheet.is_named_as_id):
+        return False
     if not all(map(is_numeral, shared)):
         return len(shared) >= min(2, fewer)
     if has_annotation_name(assay.name) and not reading.cover > 0.5:
         return False
     is_likely = is_told or sheet.is_named_as_id or sheet.place <= 0
     is_likely &= assay.is_named_as_id or assay.place <= 0
-    if is_likely and not sheet.holds_measurements:
+    if is_likely:
         return 2 * len(shared) >= fewer and (assay.place == HEADER or reading.cover >= 0.2)
     return reading.cover >= 0.8
 
