@@ -17,6 +17,7 @@ from aqr._methods.penalised.result import QSCADResult
 from aqr._methods.resample.function import resample
 from aqr._methods.resample.result import ResampleResult
 from aqr._model.additive import AdditiveFit
+from aqr._model.anova import anova
 from aqr._model.quantile_set import QuantileSet
 from aqr._report.summary import Summary
 from aqr._support import hints as _hints
@@ -38,6 +39,7 @@ __all__ = [
     "Summary",
     "WideTable",
     "__version__",
+    "anova",
     "aqfs",
     "aqreg",
     "datasets",

@@ -13,7 +13,7 @@ import aqr
 from aqr._methods.aqfs.registry import SELECTORS
 from aqr.datasets import _BUNDLED
 
-_OPTIONAL = ("draws",)  # Unless given, these keep the defaults of aqfs.
+_OPTIONAL = ("draws", "calibrate")  # Unless given, these keep the defaults of aqfs.
 _READING_OPTIONS = ("sep", "decimal", "encoding", "sheet", "header")
 
 
@@ -37,6 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--weights", metavar="COLUMN", help="the column of row weights")
     add("--missing", choices=["rows", "columns", "median", "raise"], default="rows",
         help="what to do about missing values (drop rows)")  # fmt: skip
+    add("--calibrate", action="store_const", const=True, help="correct quantiles on held-out rows")
     add("--plots", type=Path, metavar="DIR", help="save path.png and effects.png here")
     add("--version", action="version", version=f"aqr {aqr.__version__}")
     add = parser.add_argument_group("reading a file").add_argument

@@ -72,7 +72,7 @@ class Key:
 
     @cached_property
     def holds_measurements(self) -> bool:
-        return 2 * sum(bool(FRACTION.fullmatch(text)) for text in self.spelt) > len(self.spelt)
+        return 4 * sum(bool(FRACTION.fullmatch(id_)) for id_ in self.distinct) > len(self.distinct)
 
     @cached_property
     def counts(self) -> bool:
@@ -145,8 +145,10 @@ def _is_no_accident(reading: Reading, is_told: bool) -> bool:
         return 2 * len(shared) > len(assay.distinct) and assay.place != HEADER
     if sheet.holds_measurements and not (is_told or sheet.is_named_as_id):
         return False
+    if len(shared) < min(2, fewer):
+        return False
     if not all(map(is_numeral, shared)):
-        return len(shared) >= min(2, fewer)
+        return True
     if has_annotation_name(assay.name) and not reading.cover > 0.5:
         return False
     is_likely = is_told or sheet.is_named_as_id or sheet.place <= 0
