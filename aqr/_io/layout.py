@@ -45,6 +45,9 @@ def find_table(
 def find_unchecked_table(rows: list[Row]) -> TextTable:
     """Part the header from the data, for a caller that knows which rows or columns it wants."""
     head, body, _ = _header_and_body(rows, None)
+    # A header of numbers passes for data, and the title above it for the header.
+    if head.width > 2 and sum(map(bool, head.first(_CORNER))) == 1 and len(body) > 1:
+        head, *body = body
     return _without_empty_columns(_align(head, body))
 
 
@@ -79,7 +82,11 @@ def _starts_with_hash(row: Row) -> bool:
 def _count_comments(rows: list[Row], width: int) -> int:
     """Count the lines at the top that start with #, except one that is the header."""
     count = next((i for i, row in enumerate(rows) if not _starts_with_hash(row)), len(rows))
-    wide = [i for i in range(count) if rows[i].width == width]
+    wide = [
+        i
+        for i, row in enumerate(rows[:count])
+        if row.width == width and (width == 1 or any(row.first(_CORNER)[1:]))  # not just padded
+    ]
     if not wide:
         return min(count, len(rows) - 1)
     below = rows[count : count + _CORNER]

@@ -69,6 +69,19 @@ def test_ids_of_different_types():
     assert_matched(read_study(sheet.astype({"sample": float}), genes.T))
 
 
+@pytest.mark.parametrize("title", ["Counts", "# Program: counter"])
+def test_a_title_above_numbered_samples(title, tmp_path):
+    sheet, genes = tables(IDS["numbers"])
+    (tmp_path / "a.csv").write_text(title + "," * N + "\n" + genes.T.rename_axis("gene").to_csv())
+    assert_matched(read_study(sheet, tmp_path / "a.csv"))
+
+
+def test_file_names_are_near_misses_of_their_ids():
+    sheet, genes = tables()
+    with pytest.raises(DataError, match=r"'run2/MJ-0000\.bam' for 'MJ-0000'"):
+        read_study(sheet, genes.rename("run2/{}.bam".format).T)
+
+
 def test_a_sheet_with_samples_in_columns(save):
     sheet, genes = tables()
     assert_matched(read_study(save(sheet.set_index("sample").T, "sheet.csv"), genes))
@@ -148,10 +161,23 @@ def test_a_table_that_describes_the_variables_is_set_aside(capsys):
     assert "assay1: set aside" in capsys.readouterr().out
 
 
+def test_a_sheet_alone(save):
+    sheet, _ = tables()
+    pd.testing.assert_frame_equal(read_study(sheet), sheet)
+    alone = read_study(save(sheet, "sheet.csv"), on="sample")
+    pd.testing.assert_frame_equal(alone, sheet.set_index("sample"), check_dtype=False)
+
+
+def test_a_variable_without_a_name_beside_the_ids(save):
+    sheet, genes = tables()
+    with pytest.warns(AqrWarning, match="without a name"):
+        study = read_study(sheet, save(genes.rename(columns={"G0": ""}), "genes.csv"))
+    assert_matched(study.rename(columns={"unnamed.1": "G0"}))
+
+
 def test_bad_arguments():
     sheet, genes = tables()
     for arguments, on, message in [
-        ((sheet,), None, "needs an assay"),
         ((sheet, [genes]), None, "one by one"),
         ((sheet, genes), "id", "no column 'id'"),
         ((sheet, genes), 1.5, "on must be"),

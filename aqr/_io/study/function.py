@@ -10,7 +10,7 @@ import pandas as pd
 
 from aqr._errors import AqrError, AqrWarning, DataError, warn
 from aqr._io.names import distinct_names, row_labels
-from aqr._io.reader import Options, local_path, read_cells, read_typed
+from aqr._io.reader import Options, local_path, read_cells, read_data, read_typed
 from aqr._io.source import read_content
 from aqr._io.study.keys import HEADER, Key, Reading, best_reading, near_misses, require_single
 from aqr._io.study.tables import FileTable, FrameTable, StudyTable
@@ -79,10 +79,11 @@ def read_study(
 
 def join_study(samples: Source, assays: Sequence[Source], on: Any) -> Study:
     told = _names_told(on)
-    if not assays:
-        raise AqrError("read_study needs an assay table after the sheet. read_data reads one file.")
     sheet_label, *labels = _labels([samples, *assays])
     cautions: list[str] = []
+    if not assays and not told:
+        alone = pd.DataFrame(samples) if hasattr(samples, "iloc") else read_data(samples)
+        return Study(alone.copy(), [f"{sheet_label}: {counted(len(alone), 'sample')}."], [])
     with _about(sheet_label, cautions):
         sheet = _open(samples, is_sheet=True)
         sheet_keys = _sheet_keys(sheet, told)
@@ -101,8 +102,8 @@ def join_study(samples: Source, assays: Sequence[Source], on: Any) -> Study:
     for label, keys in unmatched.items():
         account.append(_as_annotation(label, keys, matched, sheet_keys))
 
-    key = matched[0].reading.sheet
-    rows = sorted(set.intersection(*(set(assay.frame.index) for assay in matched)))
+    key = matched[0].reading.sheet if matched else sheet_keys[0]
+    rows = sorted(set(range(len(key.ids))).intersection(*(assay.frame.index for assay in matched)))
     with _about(sheet_label, cautions):
         for assay in matched:
             require_single(assay.reading.sheet, assay.reading.shared)
@@ -244,8 +245,14 @@ def _as_annotation(label: str, keys: list[Key], matched: list[_Assay], sheet: li
     pairs = [(a.spelt, b.spelt) for a in named for b in own]
     near = _near(*max(pairs, key=lambda pair: len(near_misses(*pair)), default=([], [])))
 
+    if any(key.may_be_positions for key in [*keys, *sheet]):
+        near += " Unnamed labels such as 1, 2, 3 were taken for row numbers."
+
     def shown(among: list[Key]) -> str:
-        return "; ".join(f"{listing(key.spelt, 3)} in {key}" for key in among[:3]) or "no ids"
+        return (
+            "; ".join(f"{listing(list(filter(None, key.spelt)), 3)} in {key}" for key in among[:3])
+            or "no ids"
+        )
 
     raise DataError(
         f"Cannot use {label}. Its sample ids do not match the sheet's, and rows are never joined "

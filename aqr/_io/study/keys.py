@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -21,6 +22,7 @@ _ID_NAME = re.compile(
     r"(?i:sample|subject|patient|animal|mouse|individual|specimen|barcode|participant"
     r"|(^|[\W_])[fi]?id($|[\W_]))|[a-z]I[dD]$"
 )
+_MOST_PARTS = 20
 _WHOLE = re.compile(r"([0-9]+)(?:\.0+)?")
 FRACTION = re.compile(r"-?\d*[.,]\d*[1-9]\d*(e[-+]?\d+)?", re.IGNORECASE)
 
@@ -120,7 +122,9 @@ def best_reading(sheet: Sequence[Key], assay: Sequence[Key], is_told: bool) -> R
     readings = [reading for reading in readings if _is_no_accident(reading, is_told)]
     sound = [reading for reading in readings if not _may_be_by_position(reading, is_told)]
     if not sound:
-        sound = [reading for reading in readings if _numbers_are_ids(reading, sheet, assay)]
+        sound = [
+            reading for reading in readings if _numbers_are_ids(reading, is_told, sheet, assay)
+        ]
     # A column whose namesake matches is not also the match of another.
     paired = {key for r in sound if r.has_one_name for key in (r.sheet, r.assay)}
     sound = [r for r in sound if r.has_one_name or not paired & {r.sheet, r.assay}]
@@ -169,7 +173,7 @@ def _is_numbering(*keys: Key) -> bool:
     return any(key.may_be_positions and key.counts for key in keys)
 
 
-def _numbers_are_ids(reading: Reading, *tables: Sequence[Key]) -> bool:
+def _numbers_are_ids(reading: Reading, is_told: bool, *tables: Sequence[Key]) -> bool:
     """Tell whether unnamed labels 1 to n are the samples that the other table names 1 to n."""
     keys = reading[:2]
     if sum(key.may_be_positions for key in keys) != 1:
@@ -178,7 +182,7 @@ def _numbers_are_ids(reading: Reading, *tables: Sequence[Key]) -> bool:
     numbers, other = keys[side], keys[1 - side]
     has_better = any(key.place != HEADER and key.is_text for key in tables[side])
     is_id = other.is_named_as_id or other.place == HEADER or not other.counts
-    fits = other.distinct <= numbers.distinct and reading.cover >= 0.8
+    fits = other.distinct <= numbers.distinct and (is_told or reading.cover >= 0.8)
     return numbers.ids[0] == "1" and fits and is_id and not has_better
 
 
@@ -208,7 +212,7 @@ def _doubt(first: Reading, second: Reading) -> DataError:
 
 
 def near_misses(strays: Iterable[str], wanted: Iterable[str]) -> list[str]:
-    """Pair ids that differ only in case, punctuation, leading zeros, R's X, or a last part."""
+    """Pair ids that differ only in case, punctuation, leading zeros, or what surrounds them."""
     whole: dict[tuple[str, ...], str] = {}
     stems: dict[tuple[str, ...], str] = {}
     for id_ in wanted:
@@ -219,7 +223,9 @@ def near_misses(strays: Iterable[str], wanted: Iterable[str]) -> list[str]:
         parts = _parts(stray)
         match = whole.get(parts)
         if match is None and any(map(str.isdecimal, parts)):
-            stem = (parts[:k] for k in range(len(parts) - 1, 0, -1))
+            spans = combinations(range(min(len(parts), _MOST_PARTS) + 1), 2)
+            stem = (parts[i:j] for i, j in sorted(spans, key=lambda span: span[0] - span[1]))
+            stem = (part for part in stem if len(part) > 1 or part == parts[:1])
             match = stems.get(parts) or next(filter(None, map(whole.get, stem)), None)
         if match and match != stray:
             pairs.append(f"{quote(stray)} for {quote(match)}")

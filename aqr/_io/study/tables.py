@@ -101,9 +101,12 @@ class FileTable(StudyTable):
         table = TextTable(self.names, [self.table.rows[i] for i in rows])
         if self.names[0] in _PLINK_IDS:  # Its codes are known by these columns.
             return self._typed(table, False).drop(columns=key.name)
-        if len(self.names) == 1:
+        if not any(name for j, name in enumerate(self.names) if j != key.place):
             return pd.DataFrame(index=rows)
-        return self._typed(table.without({key.place}), False)
+        # The ids go first and lose their name, so that they are labels and get no type.
+        others = [j for j, name in enumerate(self.names) if j != key.place and (j or name)]
+        table = table.only([key.place, *others])
+        return self._typed(TextTable(["", *table.names[1:]], table.rows), False)
 
     def samples_in_columns(self, columns: list[int]) -> pd.DataFrame:
         naming = self._naming_column(columns)
