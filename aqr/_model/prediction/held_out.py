@@ -52,7 +52,8 @@ class Repetition:
         for place, model in enumerate(models):
             model._learn_held_out_from(partial(self._of_model, place))
         if self._problem is not None:
-            _hold(self, self._problem.n_rows * len(self._problem.names))
+            source = self._problem._layout.source  # all of it stays in memory, used or not
+            _hold(self, len(source.index) * len(source.names))
 
     def release(self) -> None:
         self._problem = None
