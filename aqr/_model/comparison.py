@@ -62,7 +62,8 @@ def suits_nid(n_rows: int, taus: Sequence[float], n_slopes: int) -> bool:
 
     It inverts a noisy covariance, and with nine slopes can reject a third of true nulls.
     """
-    return n_rows * min(taus[0], 1 - taus[-1]) >= 5 * n_slopes**3
+    fewest_between = n_rows * np.diff([0, *taus, 1]).min()
+    return bool(fewest_between >= 5 * n_slopes**3 * max(1, (len(taus) - 1) / 2) ** 2)
 
 
 def equal_effects(
@@ -72,15 +73,19 @@ def equal_effects(
     from scipy.special import fdtrc
 
     first, m = fits[0], len(fits)
+    taus = [fit.exact.tau for fit in fits]
+    if first.design.n_rows * np.diff(taus).min() < 2:
+        raise AqrError(
+            "Some levels of tau are so close that under 2 rows lie between their fits, so the "
+            "effects cannot be compared. Use fewer levels, further apart."
+        )
     if any(each.influences is None for each in covariances):
         raise AqrError(
             "Too few rows lie near the fits to estimate their densities, so the effects cannot be "
             "compared. Use fewer terms, or levels of tau nearer 0.5."
         )
     # The designs are equal, and so are their orthonormal bases.
-    joint = covariance.across_levels(
-        [each.influences or [] for each in covariances], [fit.exact.tau for fit in fits]
-    )
+    joint = covariance.across_levels([each.influences or [] for each in covariances], taus)
     estimates = np.concatenate([fit.exact.orthonormal_coefficients for fit in fits])
     to_columns, used = first.exact.coefficient_map(), first.is_used
     rows = []

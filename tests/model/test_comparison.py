@@ -8,8 +8,7 @@ import pytest
 from oracles import reference
 
 import aqr
-from aqr import aqreg
-from aqr._model.anova import anova
+from aqr import anova, aqreg
 
 R = reference("comparisons.json")
 LARGER = "y.net ~ I(lgdp2) + I(fse2) + I(gedy2) + I(Iy2) + I(gcony2)"
@@ -107,6 +106,8 @@ def test_equal_effects_need_one_model_at_several_levels():
     data = noise(0, 80, 30)
     with pytest.raises(aqr.AqrError, match="two or more"):
         aqreg("y ~ x0", data, [0.5]).test_equal_effects()
+    with pytest.raises(aqr.AqrError, match="so close"):
+        aqreg("y ~ x0", data, [0.5, 0.501]).test_equal_effects()
     with pytest.raises(aqr.AqrError, match="different models"):
         aqr.aqfs("y ~ .", data, [0.2, 0.8]).test_equal_effects()
 
