@@ -11,7 +11,7 @@ from aqr._formula import Design
 from aqr._formula.codings import Levels, Line
 from aqr._model.base import FittedModel, as_list
 from aqr._model.linear_in_basis import BasisModel
-from aqr._report.plots.quantiles import plot_coefficients, plot_quantile_curves
+from aqr._report.plots.quantiles import plot_coefficient_panels, plot_quantile_curves
 from aqr._report.summary import join_names
 from aqr._table.cells import is_numeric, levels_of
 
@@ -101,7 +101,7 @@ def draw_coefficients(
     taus = [fit.tau for fit in fits]
     frames = {name: pd.DataFrame(by_tau).T.reindex(taus) for name, by_tau in rows.items()}
     title = f"Coefficients across the quantiles of {fits[0]._design.response}"
-    return plot_coefficients(frames, title=title, note=note, axes=axes)
+    return plot_coefficient_panels(frames, title=title, note=note, axes=axes)
 
 
 def _is_linear(design: Design, position: int) -> bool:

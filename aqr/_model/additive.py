@@ -23,11 +23,20 @@ from aqr._model.inference import (
 )
 from aqr._model.linear_in_basis import BasisModel
 from aqr._model.quantreg import ReportedFit
+from aqr._model.smooth.choice import choose_smoothness
+from aqr._model.smooth.inference import (
+    SMOOTH_NOTE,
+    SmoothInference,
+    chosen_terms,
+    roomier,
+    smooth_tables,
+    tests_of_terms,
+)
 from aqr._report.shown import Shown
 from aqr._report.summary import Summary, Table, format_p, join_names
 from aqr._storage import stored
 from aqr._support.arrays import Floats, Ints
-from aqr._support.checks import check_choice, check_fraction, explains_options
+from aqr._support.checks import check_alpha, check_choice, explains_options
 
 _TIDY_NAMES = {
     "coef": "estimate", "se": "std_error", "t": "statistic", "p": "p_value", "lower": "conf_low",
@@ -54,6 +63,9 @@ class AdditiveFit(BasisModel, Shown):
     _seed: int = 0
     _estimate: Floats | None = None
     _solver: str = "simplex"  # "statsmodels" leaves QuantReg's answer as it is
+
+    def __post_init__(self) -> None:
+        self._design = choose_smoothness(self._design, self.tau)
 
     @property
     def _exact(self) -> QuantileSimplex:
@@ -116,12 +128,24 @@ class AdditiveFit(BasisModel, Shown):
 
     def _inference(self, se: str, alpha: float = 0.05) -> Inference:
         check_choice("se", se, METHODS)
-        method, alpha = se.removesuffix("strap"), check_fraction("alpha", alpha, 0.05)
-        solution = self._solution()
+        method, alpha = se.removesuffix("strap"), check_alpha(alpha)
         self._warn_of_thin_data()
+        solution, covariance = self._solution(), self._covariance(method)
+        if not chosen_terms(self._design):
+            return Inference(solution, covariance, alpha)
+        return SmoothInference(
+            solution, covariance, alpha,
+            lambda: (self._roomier._design, self._roomier._covariance(method)),
+        )  # fmt: skip
+
+    def _covariance(self, method: str) -> Covariance:
         if method not in self._covariances:
-            self._covariances[method] = Covariance(solution, method)
-        return Inference(solution, self._covariances[method], alpha)
+            self._covariances[method] = Covariance(self._solution(), method)
+        return self._covariances[method]
+
+    @cached_property
+    def _roomier(self) -> "AdditiveFit":
+        return AdditiveFit(roomier(self._design), self.tau, _seed=self._seed)
 
     def _solution(self) -> Solution:
         return Solution(
@@ -139,7 +163,7 @@ class AdditiveFit(BasisModel, Shown):
 
     @cached_property
     def _term_tests(self) -> pd.DataFrame:
-        return term_tests(self._design, self.tau)
+        return tests_of_terms(self._design, lambda design: term_tests(design, self.tau))
 
     def _held_out(self) -> Floats:
         if self._is_selected or self._held_out_source is not None:
@@ -272,7 +296,7 @@ class AdditiveFit(BasisModel, Shown):
         ]
         title = f"Coefficients, with {100 * (1 - alpha):g}% intervals"
         coefficients = inference.coefficients().rename_axis(columns=None)
-        tables = [Table(coefficients, title, {"t": ".2f", "p": format_p})]
+        tables = [*smooth_tables(design), Table(coefficients, title, {"t": ".2f", "p": format_p})]
         if design.terms:
             tests, title = (
                 self.rank_tests().rename_axis(columns=None),
@@ -280,6 +304,7 @@ class AdditiveFit(BasisModel, Shown):
             )
             tables.insert(0, Table(tests, title, {"F": ".2f", "p": format_p}))
         notes = [SELECTION_NOTE] if self._is_selected else []
+        notes += [SMOOTH_NOTE] if chosen_terms(design) else []
         if aliased := [design.columns[k] for k in self._aliased_columns()]:
             notes.append(
                 f"Set to zero, since the columns before them determine them: {join_names(aliased)}."
@@ -291,6 +316,13 @@ class AdditiveFit(BasisModel, Shown):
         """Return the few columns of `summary` that stand beside those of other quantiles."""
         *tests, coefficients = summary.tables
         return [
-            *(Table(table.frame[["F", "p"]], table.title, table.formats) for table in tests),
+            *(
+                Table(
+                    table.frame[["F", "p"] if "F" in table.frame else ["df"]],
+                    table.title,
+                    table.formats,
+                )
+                for table in tests
+            ),
             Table(coefficients.frame[["coef", "se"]], "Coefficients"),
         ]

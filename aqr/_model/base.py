@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,12 @@ from aqr._formula import Design
 from aqr._model import directions
 from aqr._model.inference import Inference
 from aqr._model.prediction import ranges
+from aqr._model.smooth.grids import grid_panel, smooth_grid
 from aqr._report.plots.effects import Effect, plot_effects
 from aqr._report.summary import join_names
 from aqr._support.arrays import Floats
-from aqr._support.checks import check_flag, check_fraction, explains_options
+from aqr._support.checks import check_alpha, check_flag, explains_options
+from aqr._support.hints import MEMBERS, SE_IS_NO_FLAG
 from aqr._support.words import counted
 
 Interval = bool | Literal["confidence", "prediction"]
@@ -110,6 +112,9 @@ class FittedModel(ABC):
         """The names of the terms that `_predict` reads from new rows."""
         return [recipe.name for recipe in self._design.recipes]
 
+    def __call__(self, *args: Any, **options: Any) -> NoReturn:
+        raise TypeError(f"Write result.fit without brackets. {MEMBERS['fit'].text}")
+
     @property
     def nobs(self) -> int:
         """The number of rows used."""
@@ -191,12 +196,14 @@ class FittedModel(ABC):
         alpha : float
             One minus the interval's level.
         """
+        if not isinstance(se, str):
+            raise AqrError(f"se names a method, and cannot be {se!r}. {SE_IS_NO_FLAG}")
         kind = interval_kind(interval)
         if kind != "confidence":
             fit = self.fittedvalues if new is None else self._predict(new)
             if kind is None:
                 return fit
-            lower, upper = self._prediction_limits(new, check_fraction("alpha", alpha, 0.05))
+            lower, upper = self._prediction_limits(new, check_alpha(alpha))
             return pd.DataFrame({"fit": fit.to_numpy(), "lower": lower, "upper": upper}, fit.index)
         inference = self._inference(se, alpha)
         if inference is None:
@@ -242,10 +249,11 @@ class FittedModel(ABC):
         -------
         pandas.DataFrame
             ``effect`` and, where the method has standard errors, ``se``, ``lower`` and ``upper``.
-            The index holds the values; for a term of several variables, the rows used.
+            The index holds the values: a level for each variable of a surface or of
+            ``s(x, by=g)``, whose `at` is a table. For any other product it holds the rows used.
         """
         position = self._position(term)
-        return self._effect_frame(position, self._values(position, at), self._inference(se, alpha))
+        return self._effect_frame(position, self._points(position, at), self._inference(se, alpha))
 
     @explains_options
     def plot_effects(
@@ -293,8 +301,10 @@ class FittedModel(ABC):
 
     def _panel(self, position: int, inference: Inference | None, partial: bool) -> Effect:
         label, observed = self._design.terms[position].label, self._design.variable(position)
-        values = self._values(position, None)
+        values = self._points(position, None)
         frame = self._effect_frame(position, values, inference)
+        if isinstance(values, pd.MultiIndex):
+            return grid_panel(self._design, position, frame)
         if observed is None:
             return Effect(label, None, frame["effect"].to_numpy())
         levels, rug = None, observed
@@ -325,6 +335,11 @@ class FittedModel(ABC):
         names = join_names([known.label for known in self._design.terms], limit=12) or "none"
         raise AqrError(f"{term!r} is not a term of this model. Its terms are: {names}.")
 
+    def _points(self, position: int, at: Any) -> Any:
+        """Return `_values`, or the points of a smooth term that has several variables."""
+        grid = smooth_grid(self._design, position, at)
+        return self._values(position, at) if grid is None else grid
+
     def _values(self, position: int, at: Any) -> Any:
         """Return where to evaluate a term: at the values asked for, or else over its range."""
         observed, label = self._design.variable(position), self._design.terms[position].label
@@ -352,6 +367,7 @@ class FittedModel(ABC):
     ) -> pd.DataFrame:
         label = self._design.terms[position].label
         index = self._design.index if values.ndim == 2 else pd.Index(np.asarray(values), name=label)
+        index = values if isinstance(values, pd.MultiIndex) else index
         frame = pd.DataFrame({"effect": self._effect(position, values)}, index)
         return inference.with_effect_bands(frame, position, values) if inference else frame
 

@@ -1,18 +1,20 @@
 """Results for several quantiles of one response."""
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from aqr._errors import AqrError, warn
+from aqr._model.across_quantiles import draw_coefficients, draw_quantiles
 from aqr._model.additive import AdditiveFit
 from aqr._model.base import FittedModel, Interval, as_list, interval_kind
 from aqr._model.comparison import equal_effects, suits_nid
 from aqr._model.inference import IGNORING_SELECTION
 from aqr._model.selection_result import SelectionResult
+from aqr._model.smooth.inference import shared_by
 from aqr._report.plots.canvas import given_axes, new_grid
 from aqr._report.plots.effects import plot_effect_rows
 from aqr._report.shown import Shown
@@ -93,6 +95,10 @@ class QuantileSet(Shown, Mapping[float, _Result]):
                 "A marginal screening fits no model. Pass its terms to aqreg() or aqfs()."
             )
         return fits
+
+    def _holders(self) -> dict[str, Any]:
+        inner = self._results[0]._holders().items()
+        return {"many": self} | {"many[tau]" + "".join(k.partition(".")[1:]): v for k, v in inner}
 
     def _beside(self, columns: list[Any]) -> pd.DataFrame:
         return pd.concat(columns, axis=1, keys=self.tau, names=["tau"], sort=False)
@@ -184,6 +190,10 @@ class QuantileSet(Shown, Mapping[float, _Result]):
         """
         check_choice("se", se, ("blend", "nid", "ker", None))
         fits = self._unpenalised("test_equal_effects")
+        fits = [
+            fit if design is fit._design else replace(fit, _design=design, _estimate=None)
+            for fit, design in zip(fits, shared_by([fit._design for fit in fits]), strict=True)
+        ]
         first = fits[0]
         if len(fits) < 2 or not first._design.terms:
             raise AqrError("Comparing effects needs a term, and two or more levels of tau.")
@@ -226,6 +236,25 @@ class QuantileSet(Shown, Mapping[float, _Result]):
         for result, ax in zip(self._results, axes, strict=False):
             result.plot_path(ax=ax)
         return axes
+
+    @explains_options
+    def plot_quantiles(self, x: Hashable = None, *, ax: Any = None) -> Any:
+        """Draw each fitted quantile against the column `x`, over the data, and return the Axes.
+
+        The model's other columns are held at their median or commonest level. If it has only one,
+        `x` may be left out.
+        """
+        return draw_quantiles(self._fits, x, ax)
+
+    @explains_options
+    def plot_coefficients(
+        self, terms: Any = None, *, se: str = "blend", alpha: float = 0.05, axes: Any = None
+    ) -> Any:
+        """Draw each slope and each level's coefficient against tau, and return the array of Axes.
+
+        The options are those of `AdditiveFit.plot_effects`, which draws the curves.
+        """
+        return draw_coefficients(self._fits, terms, se, alpha, axes)
 
     @explains_options
     def plot_effects(

@@ -124,7 +124,10 @@ class SelectionResult(Shown):
     def __getattr__(self, name: str) -> Any:
         if name in _INFERENCE and hasattr(type(self.fit), name):
             raise AttributeError(f"Use result.fit.{name}, and note that it ignores the selection.")
-        return object.__getattribute__(self, name)  # raises the usual error
+        return super().__getattr__(name)  # type: ignore[misc]
+
+    def _holders(self) -> dict[str, Any]:
+        return {"result": self, "result.fit": self.fit}
 
     @explains_options
     def predict(

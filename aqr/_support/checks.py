@@ -10,7 +10,8 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from aqr._errors import AqrError
+from aqr._errors import AqrError, warn
+from aqr._support.hints import ORDER_OF_ARGUMENTS, for_option
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -18,7 +19,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _SYNONYMS = {
     "q": "tau", "quantile": "tau", "quantiles": "tau", "taus": "tau", "df": "spline_df",
     "seed": "random_state", "na_action": "missing", "sample_weight": "weights",
-    "newdata": "new", "level": "alpha", "vcov": "se", "cov_type": "se",
+    "newdata": "new", "vcov": "se", "cov_type": "se",
 }  # fmt: skip
 
 
@@ -28,17 +29,29 @@ class _UnknownOptionError(AqrError, TypeError):
 
 def explains_options(function: _Function) -> _Function:
     """Answer an unknown keyword with the options that exist, which Python's own error omits."""
-    options = [name for name in inspect.signature(function).parameters if name != "self"]
+    parameters = inspect.signature(function).parameters
+    options = [name for name in parameters if name != "self"]
+    named = [name for name in options if parameters[name].kind is inspect.Parameter.KEYWORD_ONLY]
+    label = function.__qualname__.removesuffix(".__init__").rpartition(".")[2]
 
     @functools.wraps(function)
     def checked(*args: Any, **keywords: Any) -> Any:
         for name in keywords.keys() - options:
             close = difflib.get_close_matches(_SYNONYMS.get(name, name), options, n=1)
-            hint = f" Did you mean {close[0]}=?" if close else ""
+            hint = for_option(label, name, keywords[name], options)
+            hint = hint or (f"Did you mean {close[0]}=?" if close else "")
+            takes = f"It takes {', '.join(options) or 'none'}."
             raise _UnknownOptionError(
-                f"{function.__name__}() has no option {name!r}.{hint} "
-                f"It takes {', '.join(options)}."
+                " ".join(filter(None, [f"{label}() has no option {name!r}.", hint, takes]))
             )
+        if named and len(args) > len(parameters) - len(named):
+            raise _UnknownOptionError(
+                f"Give {label}() its options by name, as in {named[0]}=...: {', '.join(named)}."
+            )
+        if options[1:3] == ["data", "tau"] and len(args) > 1:
+            levels = args[1] if isinstance(args[1], list | tuple) else [args[1]]
+            if levels and all(map(_is_number, levels)):
+                raise _UnknownOptionError(ORDER_OF_ARGUMENTS)
         return function(*args, **keywords)
 
     return cast(_Function, checked)
@@ -56,6 +69,15 @@ def check_fraction(name: str, value: Any, example: float) -> float:
     is_percentage = _is_number(value) and 1 < value < 100
     hint = f"for {value:g}%, write {value / 100:g}" if is_percentage else f"such as {example}"
     raise AqrError(f"{name} must be a number strictly between 0 and 1 ({hint}), not {value!r}.")
+
+
+def check_alpha(alpha: Any) -> float:
+    """Return one minus an interval's level. A large one is probably the level itself."""
+    alpha = check_fraction("alpha", alpha, 0.05)
+    if alpha > 0.5:
+        advice = for_option("", "level", alpha, ["alpha"])
+        warn(f"alpha={alpha:g} gives a {100 * (1 - alpha):g}% interval. {advice}")
+    return alpha
 
 
 def is_several(tau: object) -> bool:

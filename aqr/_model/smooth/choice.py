@@ -97,10 +97,12 @@ class _Smooth:
         enough = 7 * (n / n_curves) ** 0.24 if count == 1 else 1.9 * (n / n_curves) ** 0.2
         allowed = max(1, int((budget / n_curves) ** (1 / count)) - (not self._alone))
         usual = min(round(enough), _LARGEST_MARGIN[count])
-        self._richest = [
-            learn_margin(x, replace(m, size=m.fixed or min(m.most or usual, allowed)), 1, False)
-            for x, m in zip(self._variables, self._margins, strict=True)
-        ]
+        self._richest = []
+        for x, margin in zip(self._variables, self._margins, strict=True):
+            # With a knot for nearly every value, the curve would be free to swing between them.
+            most = margin.most or min(usual, max(4, len(np.unique(x)) // 2))
+            size = margin.fixed or min(most, allowed)
+            self._richest.append(learn_margin(x, replace(margin, size=size), size, alone=False))
         self._cache: dict[tuple[int, Margin], Floats] = {}
 
     def penalised(self) -> tuple[Floats, Floats]:

@@ -62,7 +62,7 @@ def plot_quantile_curves(
     return ax
 
 
-def plot_coefficients(
+def plot_coefficient_panels(
     coefficients: Mapping[str, pd.DataFrame], *, title: str, note: str = "", axes: Any = None
 ) -> np.ndarray:
     """Draw a panel for each frame: its ``coef`` by tau, with any ``lower`` and ``upper``."""
