@@ -35,7 +35,7 @@ _OWN_FUNCTIONS = frozenset({"I", "c", *_FORMS, *STATEFUL, *CONTRASTS})
 _ENDINGS = (")", "]", "`", "'", '"')
 _PIECE = re.compile(
     rf"Q\s*\(\s*(?P<q>{STRING}|-?[0-9.]+)\s*\)|`(?P<backticks>[^`]*)`|{STRING}|\^|#"
-    r"|&&?|\|\|?|!(?!=)|%in%|%/?%|::(?=[A-Za-z])|\$"
+    r"|&&?|\|\|?|!(?!=)|%in%|%/?%|(?<=[A-Za-z])::(?=[A-Za-z])|\$"
     rf"|(?P<word>{WORD})(?=\s*(?P<after>\(|=(?!=))?)",
     re.DOTALL,
 )
@@ -100,6 +100,10 @@ class _Binder:
         self.objects: dict[str, Any] = {}
 
     def bind(self) -> int | tuple[Part, ...]:
+        for piece in _PIECE.finditer(self.token.text):
+            is_sign = piece[0] in SIGNS_IN_CALLS and not _is_attribute(piece)
+            if is_sign and self.names.find(piece[0]) is None:
+                raise self._token_at(piece).error(SIGNS_IN_CALLS[piece[0]])
         tree = self._parse(_PIECE.sub(self._translate, self.token.text))
         tree = RMeaning(self.token).visit(tree)
         if not self.positions:
@@ -187,9 +191,12 @@ class _Binder:
                 f"This term is not valid Python ({reason}). Put an unusual name in backticks."
             ) from None
 
+    def _token_at(self, piece: re.Match[str]) -> Token:
+        return self.token._replace(text=piece[0], start=self.token.start + piece.start())
+
     def _translate(self, piece: re.Match[str]) -> str:
         """Return the Python for one name, string or sign of the operand."""
-        here = self.token._replace(text=piece[0], start=self.token.start + piece.start())
+        here = self._token_at(piece)
         if piece["q"] is not None or piece["backticks"] is not None:
             name = piece["backticks"]
             if name is None:
@@ -202,14 +209,11 @@ class _Binder:
         if piece[0] == "#":
             raise here.error("A formula cannot hold a comment.")
         word = piece["word"]
-        is_attribute = piece[0][0] == "." and piece.string.endswith(_ENDINGS, 0, piece.start())
-        if piece[0] in SIGNS_IN_CALLS and not is_attribute and self.names.find(piece[0]) is None:
-            raise here.error(SIGNS_IN_CALLS[piece[0]])
         if word is None:
             return "**" if piece[0] == "^" else LOGIC.get(piece[0], piece[0])
         if piece["after"] == "=":
             return word.replace(".", "_")  # as in Boundary.knots=
-        if is_attribute or NUMBER.fullmatch(word):
+        if _is_attribute(piece) or NUMBER.fullmatch(word):
             return word
         called = piece["after"] == "("
         return self._column(word, called) or self._other(here, called)
@@ -280,6 +284,10 @@ class _Binder:
                 f"variables. {self.names.nearest(here.text)}"
             )
         return f"({constant})"
+
+
+def _is_attribute(piece: re.Match[str]) -> bool:
+    return piece[0][0] == "." and piece.string.endswith(_ENDINGS, 0, piece.start())
 
 
 def _is_own_function(value: Any) -> bool:
