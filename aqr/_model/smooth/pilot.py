@@ -15,7 +15,7 @@ from aqr._support.arrays import Floats
 
 _MOST_ROUNDS = 60
 _SETTLED = 1e-3  # a round's squared change of the fit, in units of one parameter's noise
-_ROUNDING = 1.0  # h, in median distances of the residuals from their median
+_ROUNDING = 0.8  # h, in median distances of the residuals from their median
 _FIRST_STRENGTH, _STRENGTHS = 1e-4, (1e-9, 1e5)  # relative to the weight of the data
 _RIDGE = 1e-9
 _SPREAD_RATIO = 10  # how far a local spread may lie from the typical one
