@@ -13,7 +13,8 @@ from aqr._errors import AqrError, DataError, import_extra
 from aqr._methods.aqfs.function import aqfs
 from aqr._model.base import as_list
 from aqr._support.arrays import Array, Bools, Floats
-from aqr._support.checks import check_fraction
+from aqr._support.checks import check_fraction, explains_options
+from aqr._support.hints import ESTIMATOR_MEMBERS, Hinting
 from aqr._table.names import quoted
 from aqr._table.wide import WideTable
 
@@ -27,7 +28,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 __all__ = ["AQFSRegressor"]
 
 
-class AQFSRegressor(SelectorMixin, RegressorMixin, BaseEstimator):
+class AQFSRegressor(Hinting, SelectorMixin, RegressorMixin, BaseEstimator):
     """Additive quantile regression on the features that `aqr.aqfs` selects.
 
     `predict` gives the fitted quantile, and `transform` keeps the selected columns. Every feature
@@ -68,6 +69,7 @@ class AQFSRegressor(SelectorMixin, RegressorMixin, BaseEstimator):
 
     calibrate = False  # for an estimator that was pickled without this parameter
 
+    @explains_options
     def __init__(
         self,
         tau: float = 0.5,
@@ -104,6 +106,7 @@ class AQFSRegressor(SelectorMixin, RegressorMixin, BaseEstimator):
         self
         """
         tau = check_fraction("tau", self.tau, 0.3)
+        _refuse_text(X)
         X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2)
         X, y, weights = _merge_copies(X, y, _check_weights(sample_weight, y))
         names, response = self._feature_names(), "y"
@@ -124,6 +127,7 @@ class AQFSRegressor(SelectorMixin, RegressorMixin, BaseEstimator):
         )
         return self
 
+    @explains_options
     def predict(self, X: Any) -> Floats:
         """Return the fitted quantile of each row.
 
@@ -144,6 +148,9 @@ class AQFSRegressor(SelectorMixin, RegressorMixin, BaseEstimator):
         check_consistent_length(y, predicted)
         losses = check_loss(y - predicted, self.result_.tau)
         return -float(np.average(losses, weights=_check_weights(sample_weight, y)))
+
+    def _hint(self, name: str) -> str | None:
+        return ESTIMATOR_MEMBERS.get(name)
 
     def _get_support_mask(self) -> Bools:
         check_is_fitted(self)
@@ -177,6 +184,20 @@ class AQFSRegressor(SelectorMixin, RegressorMixin, BaseEstimator):
         tags.regressor_tags.poor_score = True  # `score` is never positive, so it is not R²
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _refuse_text(X: Any) -> None:
+    """Name a column that is not numbers, which scikit-learn's own error does not."""
+    if not isinstance(X, pd.DataFrame):
+        return
+    for name, column in X.select_dtypes(exclude=["number", "bool"]).items():
+        try:
+            column.dropna().astype(np.float64)
+        except ValueError:
+            raise DataError(
+                f"Column {name!r} holds text, and every feature must be a number. Encode it, as "
+                "with OneHotEncoder, or use aqr.aqfs(), which takes factors."
+            ) from None
 
 
 def _check_weights(sample_weight: Any, y: Array) -> Floats | None:

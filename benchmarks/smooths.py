@@ -1,7 +1,7 @@
 """How well s(x) finds a curve, and whether its bands and tests keep their level. Simulated data.
 
-    python benchmarks/smooths.py accuracy [--repeats 100] [--no-r]
-    python benchmarks/smooths.py tests [--repeats 400]
+    python benchmarks/smooths.py accuracy [--repeats N] [--no-r]
+    python benchmarks/smooths.py tests [--repeats N]
 
 "accuracy" sets s(x) against the best bs(x, df=) for each design, which is found by knowing the
 truth, and against R's quantreg::rqss (smooths.R). It also gives the coverage of the 95% band.
@@ -20,12 +20,14 @@ from scipy.stats import norm
 import aqr
 
 SEED, NOISE = 7_041, 0.4
-# Each curve on (0, 1), and the largest fixed df that is tried for it.
+RQSS_TABLES = 15  # it is slow, so it gets only the first of the tables
+# Each curve on (0, 1), the largest fixed df that is tried for it, and its number of tables. The
+# errors of small fits vary most.
 CURVES = {
-    "line": (lambda x: 1 - 1.5 * x, 6),
-    "slow bend": (lambda x: 1.5 * np.log1p(4 * x), 8),
-    "three waves": (lambda x: 0.8 * np.cos(6 * np.pi * x), 22),
-    "sharp peak": (lambda x: 2 / (1 + ((x - 0.6) / 0.04) ** 2), 36),
+    "line": (lambda x: 1 - 1.5 * x, 4, 100),
+    "slow bend": (lambda x: 1.5 * np.log1p(4 * x), 6, 100),
+    "three waves": (lambda x: 0.8 * np.cos(6 * np.pi * x), 18, 25),
+    "sharp peak": (lambda x: 2 / (1 + ((x - 0.6) / 0.04) ** 2), 36, 25),
 }
 
 
@@ -44,19 +46,18 @@ def rqss(tables: list[pd.DataFrame], tau: float) -> np.ndarray:
         return np.loadtxt(fitted).reshape(len(tables), -1, len(tables[0]))
 
 
-def one_design(name: str, n: int, tau: float, repeats: int, with_r: bool) -> dict[str, object]:
-    curve, largest = CURVES[name]
+def one_design(
+    name: str, n: int, tau: float, repeats: int | None, with_r: bool
+) -> dict[str, object]:
+    curve, largest, usual = CURVES[name]
     rng = np.random.default_rng([SEED, n, round(100 * tau), list(CURVES).index(name)])
-    x = rng.random((repeats, n))
+    x = rng.random((repeats or usual, n))
     y, truth = curve(x) + NOISE * rng.normal(size=x.shape), curve(x) + NOISE * norm.ppf(tau)
     tables = [pd.DataFrame({"x": xs, "y": ys}) for xs, ys in zip(x, y, strict=True)]
-    fixed = rmse(
-        [
-            [t["y"] - aqr.aqreg("y ~ x", t, tau, spline_df=k + 1).resid for k in range(largest)]
-            for t in tables
-        ]
-        - truth[:, None]
-    )
+    sizes = range(1, largest + 1)
+    residuals = [[aqr.aqreg("y ~ x", t, tau, spline_df=k).resid for k in sizes] for t in tables]
+    errors = (y - truth)[:, None] - np.array(residuals)
+    fixed = rmse(errors)
     fits = [aqr.aqreg("y ~ s(x)", table, tau) for table in tables]
     fitted, lower, upper = np.array([fit.predict(interval=True) for fit in fits]).transpose(2, 0, 1)
     row = {
@@ -66,7 +67,9 @@ def one_design(name: str, n: int, tau: float, repeats: int, with_r: bool) -> dic
         "band covers": np.mean((lower <= truth) & (truth <= upper)),
     }  # fmt: skip
     if with_r:
-        ratios = rmse(rqss(tables, tau) - truth[:, None]) / fixed.min()
+        first = slice(RQSS_TABLES)
+        ratios = rmse(rqss(tables[first], tau) - truth[first, None])
+        ratios /= rmse(errors[first, fixed.argmin()])
         row |= {"rqss, SIC": ratios[-1], "rqss, best": ratios[:-1].min()}
     return row
 
@@ -102,7 +105,7 @@ def main() -> None:
     warnings.simplefilter("ignore", aqr.AqrWarning)
     designs = [(n, tau) for n in (200, 1000) for tau in (0.5, 0.9)]
     if options.part == "accuracy":
-        repeats, with_r = options.repeats or 100, not options.no_r
+        repeats, with_r = options.repeats, not options.no_r
         rows = [one_design(name, *design, repeats, with_r) for name in CURVES for design in designs]
         print("The columns s(x) and rqss are RMSEs over that of the best df.")
         print(pd.DataFrame(rows).round(3).to_string(index=False))

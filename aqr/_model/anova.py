@@ -9,6 +9,7 @@ from aqr._model.additive import AdditiveFit
 from aqr._model.comparison import nested_test
 from aqr._model.inference import IGNORING_SELECTION
 from aqr._model.quantile_set import QuantileSet
+from aqr._model.smooth.inference import comparable
 from aqr._support.checks import explains_options
 
 
@@ -54,7 +55,7 @@ def anova(smaller: Any, larger: Any = None) -> pd.DataFrame:
             f"The fits are of different quantiles, {first.tau:g} and {second.tau:g}. To compare "
             "quantiles, give aqreg() a list of tau, and call test_equal_effects() on its result."
         )
-    frame = nested_test(first._design, second._design, first.tau)
+    frame = nested_test(*comparable(first._design, second._design), first.tau)
     max(first, second, key=lambda fit: len(fit._design.columns))._warn_of_thin_data()
     is_selected = first._is_selected or second._is_selected
     return frame.rename_axis(columns=IGNORING_SELECTION if is_selected else None)

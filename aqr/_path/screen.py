@@ -11,6 +11,7 @@ from aqr._engine.simplex.solver import QuantileSimplex
 from aqr._errors import AqrError
 from aqr._formula import Problem
 from aqr._model.quantreg import RefittedQuantReg
+from aqr._model.smooth.inference import kept_bases
 from aqr._path.forward import forward_path
 from aqr._path.on_dask import ClusterRanks, dask_blocks
 from aqr._path.partial_screening import PartialScreening
@@ -48,7 +49,7 @@ def make_scorer(
 def fit_kept_terms(problem: Problem, tau: float, solver: str = "simplex") -> GrowingFit:
     """Return the model that every path starts from."""
     fit = SOLVERS[solver](problem.y, tau, problem.weights)
-    if (kept := problem.kept_bases()) and fit.add(np.hstack(kept), problem.n_rows - 1) is None:
+    if (kept := kept_bases(problem, tau)) and fit.add(np.hstack(kept), problem.n_rows - 1) is None:
         raise AqrError(
             f"The kept terms have as many parameters as the data have rows ({problem.n_rows}). "
             "Keep fewer terms, or make them linear with I(x)."

@@ -157,7 +157,7 @@ def test_a_term_is_tested_on_a_basis_that_the_response_did_not_choose():
     ],
 )
 def test_anova_nests_smooth_terms_whatever_their_sizes(smaller, larger):
-    data = table(lambda d: np.sin(5 * d.x) * (3 * d.z + (d.g == "a")), 600)
+    data = table(lambda d: np.sin(5 * d.x) * (3 * d.z + (d.g == "a")) + d.z, 600)
     assert aqr.anova(*(aqr.aqreg(f"y ~ {t}", data) for t in (smaller, larger)))["p"].item() < 1e-3
 
 

@@ -14,6 +14,7 @@ from aqr._methods.aqfs.selectors.nested import NestedSelection
 from aqr._model.base import FittedModel
 from aqr._model.prediction.ranges import next_quantile
 from aqr._model.selection_result import SelectionResult
+from aqr._model.smooth.inference import PATH_NOTE, chosen_terms, smooth_tables
 from aqr._path.screening import Screening
 from aqr._report.summary import Summary, Table, join_names
 from aqr._storage import stored
@@ -121,6 +122,7 @@ class AQFSResult(SelectionResult):
         call = f"{self._call.partition(').reselect(')[0].removesuffix(')')}).reselect({argument})"
         return AQFSResult(call, screening, selection)
 
+    @explains_options
     def summary(self) -> Summary:
         """Return the selected terms, what each QBIC would choose, and what to beware of.
 
@@ -152,6 +154,9 @@ class AQFSResult(SelectionResult):
                 "Predictions, fitted values and residuals include the calibration shift, which "
                 "was learnt on held-out rows. The coefficients and the figures above do not."
             )
+        if chosen_terms(self.fit._design):
+            tables += smooth_tables(self.fit._design)
+            notes.append(PATH_NOTE)
         if ending := screening.explain_ending():
             notes.append(ending)
         if kept := self.selected[: screening.n_kept]:

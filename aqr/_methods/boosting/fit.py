@@ -105,6 +105,9 @@ class BoostedFit(FittedModel, Shown):
 
     def _effect(self, position: int, values: Any) -> Floats:
         on_rows = self._training_effects[position]
+        if isinstance(values, pd.MultiIndex):
+            columns = self._design.select([position]).term_matrix(0, values)
+            return self._uncentred(position, columns) - on_rows.mean()
         return (on_rows if values.ndim == 2 else self._uncentred(position, values)) - on_rows.mean()
 
     @cached_property

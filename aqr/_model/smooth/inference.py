@@ -65,7 +65,16 @@ def kept_bases(problem: Problem, tau: float) -> list[Floats]:
     """Return the kept terms' columns for a search: roomy, lest candidates fit what they miss."""
     if not problem.keeps_smooth_terms:
         return problem.kept_bases()
-    return roomier(choose_smoothness(problem.design([]), tau)).bases()
+    return search_design(problem, [], tau).bases()
+
+
+def search_design(problem: Problem, candidates: Sequence[int], tau: float) -> Design:
+    """Return the design of these candidates, with the kept terms as `kept_bases` has them."""
+    design = problem.design(candidates)
+    if not problem.keeps_smooth_terms:
+        return design
+    kept = roomier(choose_smoothness(problem.design([]), tau)).recipes
+    return design.with_margins({k: recipe.margins for k, recipe in enumerate(kept)})
 
 
 def tests_of_terms(design: Design, test: Callable[[Design], pd.DataFrame]) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from aqr._errors import AqrError
 from aqr._formula import Design, Problem
 from aqr._methods.aqfs.selection import Search, Selection, describe_noise
 from aqr._model.additive import AdditiveFit
+from aqr._model.smooth.inference import search_design
 from aqr._path.forward import forward_path
 from aqr._path.screen import fit_kept_terms, make_scorer
 from aqr._path.screening import Screening
@@ -57,7 +58,7 @@ def _predict_fold(problem: Problem, held_out: Ints, screening: Screening, solver
     training = problem.subset(other_rows(problem.n_rows, held_out))
     start = fit_kept_terms(training, tau, solver)
     entered = forward_path(start, make_scorer(training, steps), training.weights, steps).entered
-    design = training.design(entered)
+    design = search_design(training, entered, tau)
     new = _bases_on(design, problem.rows_frame(held_out, entered))
 
     fit, matrix = QuantileSimplex(design.y, tau, design.weights), np.ones((len(held_out), 1))

@@ -15,6 +15,7 @@ from aqr._methods.aqfs.selectors.adaptive.selection import (
     SpreadWeightedFit,
 )
 from aqr._model.additive import AdditiveFit
+from aqr._model.smooth.inference import kept_bases
 from aqr._path.screening import NOISE_LEVEL, Screening
 from aqr._support.progress import Progress
 
@@ -26,7 +27,7 @@ def select_adaptively(screening: Screening, search: Search) -> Selection:
     with Progress(f"Searching at tau {screening.tau:g}", None, search.progress) as bar:
         found = adaptive_search(
             problem.y, screening.tau, search.scorer, screening.entered[:n_clear].tolist(),
-            kept=problem.kept_bases(), weights=problem.weights,
+            kept=kept_bases(problem, screening.tau), weights=problem.weights,
             n_candidates=screening.n_candidates, advance=bar.advance,
         )  # fmt: skip
     names, runner_up = problem.names, found.runner_up
