@@ -10,6 +10,7 @@ from aqr._support.words import counted
 
 _FEW_ROWS = 5
 _FEW_BEYOND = 1.5  # of a level's rows, expected on the fit's emptier side
+_SMALL_LEVEL = 0.1  # as a share of the rows
 _ROWS_PER_PARAMETER = 4
 _TIED_SHARE = 0.05
 
@@ -28,7 +29,9 @@ def thin_data(design: Design, tau: float, n_params: int) -> list[str]:
             f"The model has {n_params} parameters for {n} rows, so tests and standard errors are "
             "unreliable. Use fewer terms, or make some linear with I(x)."
         ]
-    if rare := _rare_levels(design, max(_FEW_ROWS, _FEW_BEYOND / share)):
+    # A level that is small beside the others borrows their bandwidth, so needs twice the rows.
+    needed = np.clip(_SMALL_LEVEL * n, _FEW_BEYOND / share, 2 * _FEW_BEYOND / share)
+    if rare := _rare_levels(design, max(_FEW_ROWS, needed)):
         return [
             f"Too few rows have {join_names(rare, limit=3)} to place this quantile, so the tests "
             "and standard errors that rest on them are unreliable. Merge rare levels, or leave "
