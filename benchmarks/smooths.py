@@ -9,6 +9,7 @@ truth, and against R's quantreg::rqss (smooths.R). It also gives the coverage of
 
 import argparse
 import subprocess
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -20,14 +21,14 @@ from scipy.stats import norm
 import aqr
 
 SEED, NOISE = 7_041, 0.4
-RQSS_TABLES = 15  # it is slow, so it gets only the first of the tables
+RQSS_TABLES = 10  # it is slow, so it gets only the first of the tables
 # Each curve on (0, 1), the largest fixed df that is tried for it, and its number of tables. The
 # errors of small fits vary most.
 CURVES = {
-    "line": (lambda x: 1 - 1.5 * x, 4, 100),
-    "slow bend": (lambda x: 1.5 * np.log1p(4 * x), 6, 100),
-    "three waves": (lambda x: 0.8 * np.cos(6 * np.pi * x), 18, 25),
-    "sharp peak": (lambda x: 2 / (1 + ((x - 0.6) / 0.04) ** 2), 36, 25),
+    "line": (lambda x: 1 - 1.5 * x, 3, 60),
+    "slow bend": (lambda x: 1.5 * np.log1p(4 * x), 5, 60),
+    "three waves": (lambda x: 0.8 * np.cos(6 * np.pi * x), 18, 15),
+    "sharp peak": (lambda x: 2 / (1 + ((x - 0.6) / 0.04) ** 2), 36, 15),
 }
 
 
@@ -71,6 +72,7 @@ def one_design(
         ratios = rmse(rqss(tables[first], tau) - truth[first, None])
         ratios /= rmse(errors[first, fixed.argmin()])
         row |= {"rqss, SIC": ratios[-1], "rqss, best": ratios[:-1].min()}
+    print(*row.values(), file=sys.stderr)  # as progress
     return row
 
 
@@ -111,11 +113,11 @@ def main() -> None:
         print(pd.DataFrame(rows).round(3).to_string(index=False))
         return
     rates = {}
-    for n, tau in designs:
-        rng = np.random.default_rng([SEED, n, round(100 * tau)])
-        draws = [null_p_values(rng, n, tau) for _ in range(options.repeats or 400)]
-        rates[n, tau] = (pd.DataFrame(draws) < 0.05).mean()
-    print("The share of true nulls rejected at 5%, by n and tau.")
+    for tau in (0.5, 0.9):
+        rng = np.random.default_rng([SEED, round(100 * tau)])
+        draws = [null_p_values(rng, 200, tau) for _ in range(options.repeats or 150)]
+        rates[tau] = (pd.DataFrame(draws) < 0.05).mean()
+    print("The share of true nulls rejected at 5%, with 200 rows, by tau.")
     print(pd.DataFrame(rates).round(3).to_string())
 
 

@@ -154,10 +154,10 @@ class Hinting:
         return {self._spelling: self}
 
     def _hint(self, name: str) -> str | None:
-        hint = MEMBERS.get(name, _Hint(name, f"Use {{}}.{name}."))
-        for spelling, holder in self._holders().items():
-            if hint.member in dir(holder):
-                return hint.text.format(spelling)
+        for hint in filter(None, [_Hint(name, f"Use {{}}.{name}."), MEMBERS.get(name)]):
+            for spelling, holder in self._holders().items():
+                if hint.member in dir(holder):
+                    return hint.text.format(spelling)
         return None
 
     if not TYPE_CHECKING:  # or a type checker would accept any attribute

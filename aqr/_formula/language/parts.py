@@ -30,9 +30,10 @@ STATEFUL = ("center", "standardize", "scale", "bs", "cr", "cc", "te")
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly", "ContrastMatrix")
 
 _FORMS = ("bs", "poly", "C")
-_R_CONSTANTS = {"TRUE": "True", "FALSE": "False", "T": "True", "F": "False", "pi": "np.pi"}
+_R_CONSTANTS = {"TRUE": "True", "FALSE": "False", "pi": "np.pi"}
 _OWN_FUNCTIONS = frozenset({"I", "c", *_FORMS, *STATEFUL, *CONTRASTS})
 _ENDINGS = (")", "]", "`", "'", '"')
+_OPTION_BEFORE = re.compile(r"\w\s*=\s*$")
 _PIECE = re.compile(
     rf"Q\s*\(\s*(?P<q>{STRING}|-?[0-9.]+)\s*\)|`(?P<backticks>[^`]*)`|{STRING}|\^|#"
     r"|&&?|\|\|?|!(?!=)|%in%|%/?%|(?<=[A-Za-z])::(?=[A-Za-z])|\$"
@@ -254,6 +255,8 @@ class _Binder:
             raise here.error("Q() takes one column name in quotes, as in Q('a b').")
         if head in self.scope and (not called or head != word or callable(self.scope[head])):
             return self._callers(here, head, self.scope[head])
+        if word in ("T", "F") and _OPTION_BEFORE.search(here.source, self.token.start, here.start):
+            return str(word == "T")  # anywhere else, it is more likely a column that is absent
         if word in _R_CONSTANTS:
             return _R_CONSTANTS[word]
         if hasattr(builtins, word) and (called or word in ("int", "float", "str", "bool")):

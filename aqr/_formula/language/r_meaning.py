@@ -85,7 +85,8 @@ class RMeaning(ast.NodeTransformer):
         name = ast.unparse(node.func)
         if name == "c" and not node.keywords:
             return ast.List(node.args)
-        if name.startswith(R_FUNCTION) or name == "np.log":
+        has_base = len(node.args) == 2 or any(keyword.arg == "base" for keyword in node.keywords)
+        if name.startswith(R_FUNCTION) or (name == "np.log" and has_base):
             return self._r_function(name.removeprefix(R_FUNCTION).removeprefix("np."), node)
         if name in ("scale", "standardize") and node.args:
             return self._scale(name, node)
