@@ -55,6 +55,8 @@ def test_a_stored_object_opens_whole(file):
     pytest.importorskip("sklearn")
     from stored.make_objects import content
 
+    if pd.__version__.startswith("2.") and b"StringDtype" in file.read_bytes():
+        pytest.skip("it holds frames as pandas 3 pickles them, which pandas 2 cannot open")
     found = content(pickle.loads(file.read_bytes()))
     assert_close(found, json.loads(file.with_suffix(".json").read_text()))
 
