@@ -156,6 +156,7 @@ def test_the_paths_loss_is_the_fits_with_a_scored_factor(data):
     assert [res.loss, res.path["loss"].iloc[-1]] == pytest.approx([loss, loss])
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # NumPy's, on pmin of three
 def test_stored_terms_keep_the_meaning_that_they_were_fitted_with():
     """The file holds fits of release 223164a, each with its predictions and its formula."""
     stored = pickle.loads((Path(__file__).parents[1] / "stored/terms-223164a.pickle").read_bytes())
