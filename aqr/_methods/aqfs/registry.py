@@ -7,6 +7,8 @@ from typing import NamedTuple
 from aqr._formula import Problem
 from aqr._methods.aqfs.selection import Search, Selection
 from aqr._methods.aqfs.selectors.adaptive.selector import select_adaptively
+from aqr._methods.aqfs.selectors.average.selector import select_by_averaging
+from aqr._methods.aqfs.selectors.average.shortlist import check_rows
 from aqr._methods.aqfs.selectors.boosted import select_by_boosting
 from aqr._methods.aqfs.selectors.cv import select_by_cross_validation
 from aqr._methods.aqfs.selectors.nested import select_by_rule
@@ -43,4 +45,5 @@ SELECTORS: dict[str | None, FromPath | FromData] = {
     None: FromPath(partial(select_by_rule, None)),
     "cv": FromData(select_by_cross_validation),
     "adaptive": FromData(select_adaptively),
+    "average": FromData(select_by_averaging, check_rows),
 }

@@ -1,7 +1,7 @@
 """The result of `aqfs`."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 from aqr._errors import AqrError, warn
 from aqr._methods.aqfs.registry import SELECTORS, FromPath
 from aqr._methods.aqfs.selection import Selection, criteria_table
+from aqr._methods.aqfs.selectors.average.selection import AveragedSelection
 from aqr._methods.aqfs.selectors.nested import NestedSelection
 from aqr._model.base import FittedModel
 from aqr._model.prediction.ranges import next_quantile
@@ -20,6 +21,10 @@ from aqr._report.summary import Summary, Table, join_names
 from aqr._storage import stored
 from aqr._support.arrays import Floats
 from aqr._support.checks import check_choice, check_count, explains_options
+
+
+class _NotAveragedError(AqrError, AttributeError):
+    """So that ``hasattr(result, "groups")`` is False."""
 
 
 @stored("aqfs result")
@@ -77,6 +82,38 @@ class AQFSResult(SelectionResult):
         """
         return self._selection.path(self._screening)
 
+    @property
+    def _averaged(self) -> AveragedSelection:
+        if isinstance(self._selection, AveragedSelection):
+            return self._selection
+        raise _NotAveragedError(
+            'Only aqfs(..., select="average") gives probabilities and groups. This result is one '
+            "selected model: see its .selected and .path."
+        )
+
+    @property
+    def inclusion(self) -> pd.Series:
+        """The probability that each candidate has an effect of its own, largest first.
+
+        It needs ``select="average"``. Near-copies share their probability, so see `groups`.
+        """
+        return self._averaged.inclusion()
+
+    @property
+    def groups(self) -> pd.DataFrame:
+        """The findings of ``select="average"``, a row for each group of stand-ins.
+
+        ``probability`` is the chance that one of the ``members`` has an effect of its own, and the
+        ``lead`` is the likeliest. ``effect`` is the change in the quantile from the lead's 10th to
+        its 90th percentile, ``direction`` its shape, and ``drives`` "centre", "spread" or "both".
+        """
+        return self._averaged.groups()
+
+    @explains_options
+    def plot_inclusion(self, *, ax: Any = None) -> Any:
+        """Draw `inclusion` in the data's order, with the groups marked, and return the Axes."""
+        return self._averaged.plot_inclusion(ax)
+
     def scores(self, step: int = 1) -> pd.Series:
         """Return the score at that step of every candidate not yet in the model, best first."""
         return self._screening.scores_at(step)
@@ -128,6 +165,18 @@ class AQFSResult(SelectionResult):
 
         For coefficients and tests, see ``result.fit.summary()``.
         """
+        own = self._selection.summary(self._screening, self._call)
+        summary = self._path_summary() if own is None else own
+        if self._held_out is None:
+            return summary
+        note = (
+            "Predictions, fitted values and residuals include the calibration shift, which was "
+            "learnt on held-out rows. The coefficients and the figures above do not."
+        )
+        facts = [*summary.facts, ("Calibration shift", self._shift)]
+        return replace(summary, facts=facts, notes=[*summary.notes, note])
+
+    def _path_summary(self) -> Summary:
         screening, selection = self._screening, self._selection
         facts = [
             ("Response", screening.design.response),
@@ -140,8 +189,6 @@ class AQFSResult(SelectionResult):
             ("Terms selected", len(self.selected) - screening.n_kept),
             *self.fit._quality_facts(),
         ]
-        if self._held_out is not None:
-            facts.append(("Calibration shift", self._shift))
         terms, key = self._with_directions(selection.terms_table(screening))
         tables = [terms] if len(terms.frame) else []
         if screening.n_steps:
@@ -149,11 +196,6 @@ class AQFSResult(SelectionResult):
         notes = [*selection.notes(screening), *key, *selection.cautions(screening)]
         if narrowness := self._narrowness():
             notes.append(narrowness)
-        if self._held_out is not None:
-            notes.append(
-                "Predictions, fitted values and residuals include the calibration shift, which "
-                "was learnt on held-out rows. The coefficients and the figures above do not."
-            )
         if chosen_terms(self.fit._design):
             tables += smooth_tables(self.fit._design)
             notes.append(PATH_NOTE)
@@ -175,6 +217,6 @@ class AQFSResult(SelectionResult):
         """Draw the criterion against the step, as in the paper's Figure 1, and return the Axes.
 
         With ``select="cv"`` or ``"gamboost"`` it draws the cross-validated loss, and with
-        ``"adaptive"`` the moves of the search.
+        ``"adaptive"`` the moves of the search. With ``"average"`` it draws the paper's path.
         """
         return self._selection.plot(self._screening, ax)

@@ -12,7 +12,7 @@ from aqr._formula import Problem
 from aqr._model.base import FittedModel
 from aqr._path.criteria import QBIC_EXPONENTS
 from aqr._path.screening import NOISE_LEVEL, Screening
-from aqr._report.summary import Table, join_names
+from aqr._report.summary import Summary, Table, join_names
 from aqr._support.progress import ProgressOption
 from aqr._table.names import quoted
 
@@ -62,6 +62,10 @@ class Selection(ABC):
     @abstractmethod
     def notes(self, screening: Screening) -> list[str]:
         """Return remarks for the summary."""
+
+    def summary(self, screening: Screening, call: str) -> Summary | None:
+        """Return a whole summary of its own, if the path's does not suit it."""
+        return None
 
     def path(self, screening: Screening) -> pd.DataFrame:
         """Return the path, with any columns that this selector adds."""

@@ -1,0 +1,1 @@
+"""The selector that averages over models."""

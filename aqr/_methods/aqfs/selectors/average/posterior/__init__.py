@@ -1,0 +1,1 @@
+"""The averaged model itself, on arrays: its search, its findings and its predictions."""

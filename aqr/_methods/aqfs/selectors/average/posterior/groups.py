@@ -1,0 +1,85 @@
+"""Findings: small groups of candidates that stand in for each other.
+
+These are the credible sets of Wang, Sarkar, Carbonetto and Stephens (2020), for curved effects.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aqr._methods.aqfs.selectors.average.posterior.search import Sample, Workshop
+from aqr._support.arrays import Bools, Floats
+
+LEVEL = 0.9  # the probability that makes a group a finding
+MOST_MEMBERS = 40
+_FULL = 0.99  # a group takes members until it has this probability
+_PURITY = 0.5  # the least correlation between members
+_LEAST_LEAD = LEVEL / MOST_MEMBERS
+_COPY = 1 - 1e-9
+_LEAST_MENTIONED = 0.5
+_DISAGREEMENT = 0.6  # between two chains' probabilities for a group
+
+
+class Group(NamedTuple):
+    members: list[int]  # the lead first
+    probability: float
+    is_disputed: bool  # whether the chains disagree about it
+
+
+def find_groups(sample: Sample, shop: Workshop) -> list[Group]:
+    """Return disjoint groups that are more likely than not to hold an effect, likeliest first."""
+    candidates, held = sample.held()
+    if not len(candidates):
+        return []
+    wide = np.isin(candidates, shop.pool.wide)
+    is_close = _similarities(shop.columns[:, :, candidates]) >= _PURITY
+    is_free, groups = ~wide, []
+    leads = [k for k in np.argsort(-held.mean(axis=0), kind="stable") if not wide[k]]
+    # Findings choose their members first.
+    for level in (LEVEL, 0.0):
+        for lead in leads:
+            if is_free[lead] and held[:, lead].mean() >= _LEAST_LEAD:
+                members, covered = _grow(lead, held, is_close, is_free)
+                by_chain = [part.mean() for part in np.array_split(covered, sample.n_chains)]
+                is_disputed = max(by_chain) >= LEVEL and np.ptp(by_chain) > _DISAGREEMENT
+                if covered.mean() >= max(level, _LEAST_MENTIONED) or (is_disputed and not level):
+                    is_free[members] = False
+                    found = sorted(candidates[members].tolist(), key=lambda j: -sample.chances[j])
+                    groups.append(Group(found, float(covered.mean()), bool(is_disputed)))
+    groups = _with_copies(groups, shop)
+    groups += [Group([j], float(sample.chances[j]), False) for j in candidates[wide].tolist()]
+    return sorted(groups, key=lambda group: -group.probability)
+
+
+def _grow(lead: int, held: Bools, is_close: Bools, is_free: Bools) -> tuple[list[int], Bools]:
+    """Add the candidates that are most often drawn when the group is not."""
+    members, covered, is_open = [lead], held[:, lead].copy(), is_free & is_close[lead]
+    while covered.mean() < _FULL and len(members) < MOST_MEMBERS:
+        gains = held[~covered].sum(axis=0) * is_open
+        if not gains.any():
+            break
+        members.append(int(gains.argmax()))
+        covered |= held[:, members[-1]]
+        is_open &= is_close[members[-1]]
+    return members, covered
+
+
+def _similarities(columns: Floats) -> Floats:
+    """Return, for each pair, the higher correlation of one's line with the other's curves."""
+    units = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    products = units[:, 0].T @ units.reshape(len(units), -1)
+    squares = np.square(products).reshape(len(products), 3, -1).sum(axis=1)
+    return np.sqrt(np.maximum(squares, squares.T))
+
+
+def _with_copies(groups: list[Group], shop: Workshop) -> list[Group]:
+    """Add the exact copies of each group's members, which no data could tell from them."""
+    lines, taken = shop.columns[:, 0], {j for group in groups for j in group.members}
+    lengths = np.maximum(np.sqrt(np.einsum("ij,ij->j", lines, lines)), 1e-300)
+    for group in groups:
+        if group.probability >= LEVEL:
+            own = lines[:, group.members] / lengths[group.members]
+            is_copy = np.abs(own.T @ lines).max(axis=0) >= _COPY * lengths
+            group.members.extend(j for j in np.flatnonzero(is_copy).tolist() if j not in taken)
+            taken.update(group.members)
+    return groups

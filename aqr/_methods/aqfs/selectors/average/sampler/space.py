@@ -1,0 +1,135 @@
+"""The covariance that the noise and a background give the rows, in the basis where it is diagonal.
+
+Over the noise's variance it is diag(1 / weights) + ratio K, for a kernel K. The `fixed` columns
+have flat priors, so they are projected out.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from aqr._support.arrays import Floats
+
+_CELLS_AT_ONCE = 2_000_000
+
+
+class Kernel(NamedTuple):
+    """K itself for a short table. For a long one, features F of few columns, with K = F F'."""
+
+    matrix: Floats
+    is_factor: bool
+
+
+class Space:
+    def __init__(self, kernel: Kernel | None, weights: Floats, fixed: Floats) -> None:
+        from scipy.linalg import orth
+
+        n = len(weights)
+        self._root = np.sqrt(weights)[:, None]
+        self._fixed = orth(self._root * fixed / _sizes(fixed), rcond=1e-9)
+        self.dof = self.evidence_dof = n - self._fixed.shape[1]
+        self.directions, self.eigenvalues = np.empty((n, 0)), np.empty(0)
+        if kernel is not None and kernel.is_factor:
+            features = self._whiten(kernel.matrix)
+            values, vectors = np.linalg.eigh(features.T @ features)
+            is_real = values > 1e-9 * max(values[-1], 1e-9)
+            self.eigenvalues = values[is_real]
+            self.directions = features @ (vectors[:, is_real] / np.sqrt(self.eigenvalues))
+        elif kernel is not None:
+            matrix = self._whiten(self._whiten(kernel.matrix).T)
+            # The fixed directions get a negative eigenvalue, which sorts them apart.
+            values, vectors = np.linalg.eigh(matrix - n * self._fixed @ self._fixed.T)
+            self.eigenvalues = np.maximum(values[n - self.dof :], 0)
+            self.directions = np.ascontiguousarray(vectors[:, n - self.dof :])
+
+    def discount(self, factor: float) -> None:
+        """Count the evidence as that of so many times fewer rows."""
+        self.evidence_dof = max(1, round(self.dof / factor))
+
+    def _whiten(self, columns: Floats) -> Floats:
+        scaled = self._root * columns
+        scaled -= self._fixed @ (self._fixed.T @ scaled)
+        return scaled
+
+    def rotate(self, *parts: Floats) -> tuple[list[Floats], Floats]:
+        """Return the columns of each part on independent rows, and those rows' eigenvalues."""
+        loadings = (self._root * self.directions).T
+        along = [loadings @ part for part in parts]
+        if len(loadings) == self.dof:
+            return along, self.eigenvalues
+        edges = np.cumsum([part.shape[1] for part in parts])
+        fixed = np.hstack([(self._root * self._fixed).T @ part for part in parts])
+        basis = np.hstack([self._fixed, self.directions])
+        inside = np.vstack([fixed, np.hstack(along)])
+        n, step = len(basis), max(1, _CELLS_AT_ONCE // edges[-1])
+        blocks = (
+            self._root[rows] * np.hstack([part[rows] for part in parts]) - basis[rows] @ inside
+            for rows in (slice(start, start + step) for start in range(0, n, step))
+        )
+        # What lies outside the background matters only through its cross-products.
+        rest = [_root_of(blocks)] if 2 * edges[-1] < n else list(blocks)
+        rotated = [
+            np.vstack([head, *(block[:, stop - head.shape[1] : stop] for block in rest)])
+            for head, stop in zip(along, edges, strict=True)
+        ]
+        return rotated, np.pad(self.eigenvalues, (0, len(rotated[0]) - len(loadings)))
+
+    def precision_times(self, columns: Floats, ratio: float) -> Floats:
+        scaled = self._whiten(columns)
+        if ratio:
+            scaled -= self.directions @ (
+                self._shares(ratio)[:, None] * (self.directions.T @ scaled)
+            )
+        return self._root * scaled
+
+    def precision_diagonal(self, ratio: float) -> Floats:
+        taken = np.einsum("ik,ik,k->i", self.directions, self.directions, self._shares(ratio))
+        return np.square(self._root[:, 0]) * (1 - np.square(self._fixed).sum(axis=1) - taken)
+
+    def _shares(self, ratio: float) -> Floats:
+        return ratio * self.eigenvalues / (1 + ratio * self.eigenvalues)
+
+    def log_evidence(self, columns: Floats, y: Floats, ratios: Floats) -> Floats:
+        """Return the evidence at each ratio, for coefficients whose prior variance is 1."""
+        (model,), eigenvalues = self.rotate(np.column_stack([columns, y]))
+        prior, evidence = np.diag(np.append(np.ones(columns.shape[1]), 1e-12)), []
+        for ratio in ratios:
+            w = 1 / (1 + ratio * eigenvalues)
+            logs = np.log(np.linalg.cholesky((model.T * w) @ model + prior).diagonal())
+            evidence.append(np.log(w).sum() / 2 - logs[:-1].sum() - self.evidence_dof * logs[-1])
+        return np.array(evidence)
+
+    def _given(self, columns: Floats, block: Floats, y: Floats, ratio: float) -> Floats:
+        """Return the cross-products of a block and y, with the model's columns regressed out."""
+        joined, k = np.column_stack([columns, block, y]), columns.shape[1]
+        gram = joined.T @ self.precision_times(joined, ratio)
+        return gram[k:, k:] - gram[k:, :k] @ np.linalg.solve(gram[:k, :k] + np.eye(k), gram[:k, k:])
+
+    def log_gains(
+        self, columns: Floats, block: Floats, y: Floats, ratio: float, variances: Floats
+    ) -> Floats:
+        """Return the evidence that a block adds to a model, at each of its prior variances."""
+        gram = self._given(columns, block, y, ratio)
+        values, vectors = np.linalg.eigh(gram[:-1, :-1])
+        inflation = 1 + variances[:, None] * np.maximum(values, 0)
+        gains = variances * (np.square(gram[-1, :-1] @ vectors) / inflation).sum(axis=1)
+        left = np.maximum(1 - gains / max(gram[-1, -1], 1e-300), 1e-13)
+        return -(np.log(inflation).sum(axis=1) + self.evidence_dof * np.log(left)) / 2
+
+    def ridge(self, columns: Floats, block: Floats, y: Floats, ratio: float) -> Floats:
+        """Return the posterior mean of a block's coefficients, in a model with those columns."""
+        gram = self._given(columns, block, y, ratio)
+        return np.asarray(np.linalg.solve(gram[:-1, :-1] + np.eye(block.shape[1]), gram[:-1, -1]))
+
+
+def _sizes(columns: Floats) -> Floats:
+    return np.maximum(np.abs(columns).max(axis=0), 1e-300)
+
+
+def _root_of(blocks: Iterable[Floats]) -> Floats:
+    """Return as few rows R as have the cross-products of all these rows."""
+    from scipy.linalg.lapack import dpstrf
+
+    upper, order, rank, _ = dpstrf(sum(block.T @ block for block in blocks))
+    return np.triu(upper[:rank])[:, np.argsort(order)]
