@@ -1,6 +1,6 @@
 """Write a pickle of each kind of result, and what it says, for the present format version.
 
-Run it once for a new `FORMAT_VERSION`. The files of earlier versions never change.
+Run it for a new `FORMAT_VERSION`, until that is released. The files of released ones never change.
 """
 
 import json
@@ -47,6 +47,11 @@ def results(data):
         "aqfs-cluster": as_from_a_cluster(aqr.aqfs("y ~ .", data)),
         "aqfs-several": aqr.aqfs("y ~ .", data, [0.3, 0.7], keep="I(a)", spline_df=4),
         "aqreg": aqr.aqreg(terms, data, 0.3, weights=1 / data.s),
+        "aqfs-average": aqr.aqfs(
+            "y ~ .", data, 0.3, select="average", missing="median", keep="I(a)", draws=40
+        ),
+        "aqfs-calibrated": aqr.aqfs("y ~ .", data, 0.3, missing="median", calibrate=True),
+        "aqreg-smooth": aqr.aqreg("y ~ s(b) + s(a, by=g) + te(a, s)", data, 0.3),
         "gamboost": aqr.gamboost("y ~ I(a) + b + g", data, 0.3, mstop=200),
         "qscad": aqr.qscad("y ~ . + bs(b)", data, 0.3),
         "qsis": aqr.qsis("y ~ .", data),
@@ -61,7 +66,7 @@ def numbers(result, data):
     said = {}
     if hasattr(result, "predict"):
         said["predict"] = result.predict(data.iloc[4:12].assign(b=lambda rows: rows.b + 0.5))
-    for name in ("params", "path", "scores", "splits", "screening", "selection"):
+    for name in ("params", "path", "scores", "splits", "screening", "selection", "groups"):
         value = getattr(result, name, None)
         if value is not None:
             said[name] = value(1) if callable(value) else value
@@ -74,7 +79,7 @@ def numbers(result, data):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", aqr.AqrWarning)
     folder = Path(__file__).with_name(f"format-{FORMAT_VERSION}")
-    folder.mkdir()
+    folder.mkdir(exist_ok=True)
     table = simulated()
     table.to_json(folder / "simulated.json", orient="split", double_precision=15)
     table = pd.read_json(folder / "simulated.json", orient="split", precise_float=True)

@@ -98,7 +98,9 @@ def test_left_out_errors_are_those_of_refitting_without_the_row(is_factor):
     is_untruncated = abs(first - second) < 0.8
     found = fits.without_each_row()[0, :, 0]
     assert is_untruncated.sum() > 15
-    np.testing.assert_allclose(found[is_untruncated], 1 / (1 + np.exp(second - first))[is_untruncated])
+    np.testing.assert_allclose(
+        found[is_untruncated], 1 / (1 + np.exp(second - first))[is_untruncated]
+    )
 
 
 def test_the_blend_weighs_independent_errors_by_their_precision():

@@ -5,34 +5,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aqr._methods.aqfs.selectors.average.posterior import scales
 from aqr._methods.aqfs.selectors.average.posterior.background import (
-    Background,
-    Distances,
     landmark_rows,
     make_geometry,
 )
 from aqr._methods.aqfs.selectors.average.posterior.centre import Centre, Fitted, blend
 from aqr._methods.aqfs.selectors.average.posterior.effects import TermDraws
 from aqr._methods.aqfs.selectors.average.posterior.groups import LEVEL, Group, find_groups
-from aqr._methods.aqfs.selectors.average.posterior.left_out import fit_models
 from aqr._methods.aqfs.selectors.average.posterior.pool import Pool
 from aqr._methods.aqfs.selectors.average.posterior.quantiles import ErrorLaw, Guides, Predictor
+from aqr._methods.aqfs.selectors.average.posterior.rows import SPREAD_SCOUTING, Rows
 from aqr._methods.aqfs.selectors.average.posterior.search import (
     ModelSearch,
     Sample,
     Workshop,
-    most_terms,
 )
 from aqr._methods.aqfs.selectors.average.posterior.spread import fit_spread, fit_spread_terms, sizes
-from aqr._methods.aqfs.selectors.average.sampler.space import Space
 from aqr._support.arrays import Floats
 from aqr._support.threads import Team
 
-_SCOUTING = (4, 6)  # sweeps of the centre's two short runs
-_SPREAD_SCOUTING = 3
 _FITTED_DRAWS, _FITTED_CELLS = 100, 400_000  # the draws that are fitted, and times the rows
-_SPREAD_RANGE = 3.0  # how far from its median, as a ratio, the spread sets a row's weight
 _RIPPLED = 0.1  # a candidate this likely gets a finer curve
 _TUNED = 3  # about so many numbers are chosen by the left-out errors themselves
 
@@ -61,8 +53,8 @@ def average(
 ) -> Average:  # fmt: skip
     """Average over the models of a response that varies. The weights average 1."""
     shop = Workshop(pool, pool.slot_columns(), weights, np.random.default_rng(seed), team, tick)
-    rows = _Rows(shop, y)
-    sample, groups = _settle(rows.search, rows.response, rows.weights, n_draws, shop)
+    rows = Rows(shop, y)
+    sample, groups = _settle(rows.search, rows.searched, rows.weights, n_draws, shop)
     found = {j for group in groups if group.probability >= LEVEL for j in group.members}
 
     thinned = _thinned(sample, pool)
@@ -87,9 +79,9 @@ def average(
         rows.response[:, None] - np.array(by_part).T,
     )
 
-    response = sizes(errors / centre.fits.looseness(rows.weights))
+    response = sizes(rows.blurred(errors / centre.fits.looseness(rows.weights)))
     rows.spread_search.favour(sample.chances)
-    rows.spread_search.scout(response, weights, _SPREAD_SCOUTING)
+    rows.spread_search.scout(response, weights, SPREAD_SCOUTING)
     spread_sample, spread_groups = _settle(rows.spread_search, response, weights, n_draws, shop)
     of_spread = fit_spread_terms(pool, _thinned(spread_sample, pool), response, weights)
     isolation = rows.distances.isolation(landmark_rows(len(y)))
@@ -132,60 +124,3 @@ def _settle(
 
 def _thinned(sample: Sample, pool: Pool) -> Sample:
     return sample.thinned(int(np.clip(_FITTED_CELLS // len(pool.values), 12, _FITTED_DRAWS)))
-
-
-class _Rows:
-    """The response's scale and the rows' weights, which two short runs settle.
-
-    A row weighs less if it is an outlier, or lies where the spread is wide.
-    """
-
-    def __init__(self, shop: Workshop, y: Floats) -> None:
-        pool = shop.pool
-        self._shop, self._scales = shop, scales.possible_scales(y)
-        self._responses = np.column_stack([scale.forward(y) for scale in self._scales])
-        self.distances = Distances(make_geometry(pool, {}), pool.values)
-        self._kernel = Background("lines", self.distances.lines).kernel
-        # With a slot for every column, a background would only hide their effects.
-        self.search = ModelSearch(shop, self._kernel if pool.total > most_terms(pool) else None)
-        self.spread_search = ModelSearch(shop, None)
-        self.response, self.weights = scales.winsorised(self._responses[:, 0]), shop.weights
-        self._spreads = np.ones(len(y))
-
-        sample = self.search.scout(self.response, self.weights, _SCOUTING[0])
-        errors = self._rescale(sample)
-        self._fit_spreads(errors, sample)
-        self._reweigh(errors)
-        self._reweigh(self._rescale(self.search.scout(self.response, self.weights, _SCOUTING[1])))
-        del self._kernel
-
-    def _rescale(self, sample: Sample) -> Floats:
-        """Choose the scale. Return the left-out errors on it, as wide as the noise alone."""
-        pool, sample = self._shop.pool, sample.thinned(8)
-        space = Space(self._kernel if sample.ratios.any() else None, self.weights, pool.constant)
-        terms = pool.expand(sample.candidates())
-        # The fit is to tamed responses, so that one wild row does not spoil the others' errors.
-        tamed = self._responses
-        if self.weights is self._shop.weights:
-            tamed = np.column_stack([scales.winsorised(response) for response in tamed.T])
-        fits = fit_models(space, terms, sample.models, sample.ratios, tamed)
-        errors = fits.errors(fits.without_each_row()) + self._responses - tamed
-        errors /= fits.looseness(self.weights)[:, None]
-        best = scales.best_scale(
-            self._scales, self._responses, errors / self._spreads[:, None], self._shop.weights
-        )
-        self.scale, self.response = self._scales[best], self._responses[:, best]
-        return errors[:, best]
-
-    def _fit_spreads(self, errors: Floats, of_centre: Sample) -> None:
-        pool, weights, response = self._shop.pool, self._shop.weights, sizes(errors)
-        self.spread_search.favour(of_centre.chances)
-        sample = self.spread_search.scout(response, weights, _SPREAD_SCOUTING)
-        if all(sample.models):  # only if the spread clearly varies
-            terms = fit_spread_terms(pool, sample, response, weights).left_out
-            spreads = fit_spread(terms[:, None], errors, weights)[1]
-            self._spreads = np.clip(spreads / np.median(spreads), 1 / _SPREAD_RANGE, _SPREAD_RANGE)
-
-    def _reweigh(self, errors: Floats) -> None:
-        precisions = scales.outlier_weights(errors / self._spreads) / np.square(self._spreads)
-        self.weights = self._shop.weights * precisions / precisions.mean()

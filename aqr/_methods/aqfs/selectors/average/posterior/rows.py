@@ -1,0 +1,102 @@
+"""The short runs, which settle the response's scale and the weight of each row."""
+
+import numpy as np
+
+from aqr._methods.aqfs.selectors.average.posterior import scales
+from aqr._methods.aqfs.selectors.average.posterior.background import (
+    Background,
+    Distances,
+    make_geometry,
+)
+from aqr._methods.aqfs.selectors.average.posterior.left_out import fit_models
+from aqr._methods.aqfs.selectors.average.posterior.search import (
+    ModelSearch,
+    Sample,
+    Workshop,
+    most_terms,
+)
+from aqr._methods.aqfs.selectors.average.posterior.spread import fit_spread, fit_spread_terms, sizes
+from aqr._methods.aqfs.selectors.average.sampler.space import Space
+from aqr._support.arrays import Floats
+
+_SCOUTING = (4, 6)  # sweeps of the centre's two short runs
+_SPREAD_RANGE = 3.0  # how far from its median, as a ratio, the spread sets a row's weight
+_PILE = 0.15  # a share of the rows
+_FEW_OFF_THE_PILE = 20
+SPREAD_SCOUTING = 3
+
+
+class Rows:
+    """The response's scale and the rows' weights, which two short runs settle.
+
+    A row weighs less if it is an outlier, or lies where the spread is wide.
+    """
+
+    def __init__(self, shop: Workshop, y: Floats) -> None:
+        pool = shop.pool
+        self._shop, self._scales = shop, scales.possible_scales(y)
+        self._responses = np.column_stack([scale.forward(y) for scale in self._scales])
+        self.distances = Distances(make_geometry(pool, {}), pool.values)
+        self._kernel = Background("lines", self.distances.lines).kernel
+        # With a slot for every column, a background would only hide their effects.
+        self.search = ModelSearch(shop, self._kernel if pool.total > most_terms(pool) else None)
+        self.spread_search = ModelSearch(shop, None)
+        self.response, self.weights = scales.winsorised(self._responses[:, 0]), shop.weights
+        self._spreads = np.ones(len(y))
+        _, values, counts = np.unique(y, return_inverse=True, return_counts=True)
+        is_piled = counts[values] >= max(_PILE * len(y), 3)
+        self._blur = is_piled * shop.rng.spawn(1)[0].standard_normal(len(y))
+
+        sample = self.search.scout(self.searched, self.weights, _SCOUTING[0])
+        errors = self._rescale(sample)
+        self._fit_spreads(errors, sample)
+        self._reweigh(errors)
+        self._reweigh(self._rescale(self.search.scout(self.searched, self.weights, _SCOUTING[1])))
+        del self._kernel
+
+    def _rescale(self, sample: Sample) -> Floats:
+        """Choose the scale. Return the left-out errors on it, as wide as the noise alone."""
+        pool, sample = self._shop.pool, sample.thinned(8)
+        space = Space(self._kernel if sample.ratios.any() else None, self.weights, pool.constant)
+        terms = pool.expand(sample.candidates())
+        # The fit is to tamed responses, so that one wild row does not spoil the others' errors.
+        tamed = self._responses
+        if self.weights is self._shop.weights:
+            tamed = np.column_stack([scales.winsorised(response) for response in tamed.T])
+        fits = fit_models(space, terms, sample.models, sample.ratios, tamed)
+        errors = fits.errors(fits.without_each_row()) + self._responses - tamed
+        errors /= fits.looseness(self.weights)[:, None]
+        best = scales.best_scale(
+            self._scales, self._responses, errors / self._spreads[:, None], self._shop.weights
+        )
+        self.scale, self.response = self._scales[best], self._responses[:, best]
+        return self.blurred(errors[:, best])
+
+    @property
+    def searched(self) -> Floats:
+        """The response, blurred if so few rows are off its pile that a term could fit each."""
+        off = self.response[self._blur == 0]
+        if not 0 < len(off) < min(_FEW_OFF_THE_PILE, len(self.response) / 5):
+            return self.response
+        return self.response + self._blur * np.median(np.abs(off - np.median(self.response))) / 2
+
+    def blurred(self, errors: Floats) -> Floats:
+        """Add noise where the response is piled on one value.
+
+        There an error is just the centre in disguise, and would pass for a change of spread.
+        """
+        size = np.sqrt(np.minimum(np.square(errors), np.quantile(np.square(errors), 0.97)).mean())
+        return errors + self._blur * size
+
+    def _fit_spreads(self, errors: Floats, of_centre: Sample) -> None:
+        pool, weights, response = self._shop.pool, self._shop.weights, sizes(errors)
+        self.spread_search.favour(of_centre.chances)
+        sample = self.spread_search.scout(response, weights, SPREAD_SCOUTING)
+        if all(sample.models):  # only if the spread clearly varies
+            terms = fit_spread_terms(pool, sample, response, weights).left_out
+            spreads = fit_spread(terms[:, None], errors, weights)[1]
+            self._spreads = np.clip(spreads / np.median(spreads), 1 / _SPREAD_RANGE, _SPREAD_RANGE)
+
+    def _reweigh(self, errors: Floats) -> None:
+        precisions = scales.outlier_weights(errors / self._spreads) / np.square(self._spreads)
+        self.weights = self._shop.weights * precisions / precisions.mean()
