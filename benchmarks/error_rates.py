@@ -2,9 +2,8 @@
 
     python benchmarks/error_rates.py [--reps 200] [--rows 60 250 1000] [--cells FILE.csv]
 
-It prints each measure's mean and its worst value over n and tau, for each kind of data. A run that
-draws a warning about its inference is counted under "warned", and left out of what it warns of.
-Where fewer than a quarter of the runs remain, no figure is given.
+It prints each measure by kind of data, by n and by tau. A run that draws a warning about its
+inference is counted under "warned", and left out of the measures that the warning is about.
 """
 
 import argparse
@@ -30,7 +29,6 @@ LAWS = {
 STEPS = {"tied": 0.1, "coarse": 0.5}  # to which the response is rounded; no term moves it
 MODEL, TRUE_TERMS = "y ~ a + I(b) + idle + group", ["a", "I(b)"]
 NOISE_COLUMNS = 60
-COVERAGES = ["coefficient", "band", "quantile", "new response"]
 
 
 def simulate(kind: str, n: int, rng: np.random.Generator) -> tuple[pd.DataFrame, Callable]:
@@ -115,6 +113,13 @@ def one_run(kind: str, n: int, rng: np.random.Generator) -> Iterator[dict[str, f
     yield from rows
 
 
+def tabulate(runs: pd.DataFrame) -> pd.DataFrame:
+    """Return each measure in per cent: by kind of data, by n, and by tau."""
+    measures = runs.drop(columns=["kind", "n", "tau"]).astype(float)
+    parts = {name: measures.groupby(runs[name], sort=False).mean() for name in ("kind", "n", "tau")}
+    return 100 * pd.concat(parts)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--reps", type=int, default=200)
@@ -130,15 +135,10 @@ def main() -> None:
         for rep in range(options.reps)
         for row in one_run(kind, n, np.random.default_rng([options.seed, number, n, rep]))
     )
-    grouped = runs.set_index(["kind", "n", "tau"]).astype(float).groupby(level=[0, 1, 2])
-    cells = 100 * grouped.mean().where(grouped.count() >= options.reps / 4)
     if options.cells:
-        cells.round(1).to_csv(options.cells)
-    by_kind = cells.groupby("kind")
-    worst = by_kind.max().assign(**by_kind.min()[COVERAGES])
-    table = by_kind.mean().map("{:.1f}".format) + worst.map(" ({:.1f})".format)
-    print("Per cent: the mean over n and tau, and the worst in brackets")
-    print(table.loc[list(LAWS)].T.to_string())
+        cells = runs.set_index(["kind", "n", "tau"]).astype(float).groupby(level=[0, 1, 2])
+        (100 * cells.mean()).round(1).to_csv(options.cells)
+    print(tabulate(runs).round(1).to_string(na_rep=""))
 
 
 if __name__ == "__main__":
