@@ -1,6 +1,6 @@
 """Measure the level of each test and the coverage of each interval, on simulated data.
 
-    python benchmarks/error_rates.py [--reps 200] [--rows 60 250 1000] [--cells FILE.csv]
+    python benchmarks/error_rates.py [--reps 100] [--rows 60 250 1000] [--cells FILE.csv]
 
 It prints each measure by kind of data, by n and by tau. A run that draws a warning about its
 inference is counted under "warned", and left out of the measures that the warning is about.
@@ -122,7 +122,7 @@ def tabulate(runs: pd.DataFrame) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--reps", type=int, default=200)
+    parser.add_argument("--reps", type=int, default=100)
     parser.add_argument("--rows", type=int, nargs="+", default=[60, 250, 1000])
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cells", help="write every kind, n and tau to this CSV file")

@@ -60,6 +60,14 @@ def narrow_densities(residuals: Floats, tau: float, weights: Floats, n_params: i
     return densities * (1 - on_fit * _DISCOUNT * n_params / max(on_fit.sum(), n_params))
 
 
+def tail_widening(n_rows: int, n_params: int, tau: float) -> float:
+    """Return the factor for standard errors when fewer rows lie beyond the fit than on it.
+
+    The fit is then drawn towards the centre, a bias that the sandwich does not see.
+    """
+    return float(np.clip(n_params / (n_rows * min(tau, 1 - tau)), 1, 2)) ** 0.5
+
+
 def _window(residuals: Floats, n_rows: int, tau: float) -> float:
     width = bandwidth(n_rows, tau)
     lower, upper = np.quantile(residuals, [0.25, 0.75])

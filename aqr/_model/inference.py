@@ -65,16 +65,19 @@ class Covariance:
 
     def _estimate_influences(self, fit: Solution, weights: Floats) -> list[Floats] | None:
         design, tau, asked = fit.exact.orthonormal_design, fit.exact.tau, self.method
+        n_params = fit.exact.n_params
         if fit.exact.is_exact:
             return None
         if asked != "ker":
             densities = [covariance.local_densities(design, fit.design.y, tau, weights)]
             if asked == "blend":
-                n_params = fit.exact.n_params
                 densities.append(covariance.narrow_densities(fit.residuals, tau, weights, n_params))
             found = [covariance.influence(design, each, weights) for each in densities]
             if found[0] is not None:
-                return [each for each in found if each is not None]
+                widening = 1.0
+                if asked == "blend":
+                    widening = covariance.tail_widening(len(design), n_params, tau)
+                return [widening * each for each in found if each is not None]
             self.method = "ker"
             self.cautions.append(
                 f'The fits just above and below tau meet at too many rows for se="{asked}", so '
