@@ -248,7 +248,8 @@ def test_a_long_table_needs_no_square_kernel(p, monkeypatch):
     truth = np.sin(3 * data.x0) + data.x2 + data.x3 + data.x2 * data.x3 / 2
     result = average(data.assign(y=truth + rng.normal(size=1600) / 3)[:800], 0.5)
     assert sorted(result.selected) == ["x0", "x2", "x3"]
-    assert (result.predict(data[800:]) - truth[800:]).abs().mean() < 0.17
+    best_additive = (data.x2 * data.x3 / 2).abs().mean()
+    assert (result.predict(data[800:]) - truth[800:]).abs().mean() < 0.75 * best_additive
 
 
 def test_pickles_reselect_resample_and_calibrate(many, data):

@@ -43,7 +43,8 @@ def test_each_variables_columns_are_orthonormal():
 def test_the_chain_draws_from_the_posterior_over_all_models(is_factor):
     pool, y, weights, features = problem()
     columns, p, n_slots = pool.slot_columns(), 4, 2
-    prior = chains.Prior(np.full(p, 1 / p), np.full(p, 0.5), np.ones(p), n_slots, False)
+    ratios = chains.background_ratios(30)
+    prior = chains.Prior(np.full(p, 1 / p), np.full(p, 0.5), np.ones(p), ratios, n_slots, False)
     kernel = Kernel(features if is_factor else features @ features.T, is_factor)
     space = Space(kernel, weights, pool.constant)
     (rotated, response), eigenvalues = space.rotate(columns.reshape(30, -1), y[:, None])
@@ -64,7 +65,7 @@ def test_the_chain_draws_from_the_posterior_over_all_models(is_factor):
                     with_background += mass * (ratio > 0)
     total = exact.total()
 
-    chain = chains.Chain(target, chains.empty_start(n_slots, 0), np.random.default_rng(0))
+    chain = chains.Chain(target, chains.empty_start(prior, 0), np.random.default_rng(0))
     for _ in range(20_000):
         chain.step()
     drawn = Counter(tuple(j for j, _ in draw.filled()) for draw in chain.draws)

@@ -25,7 +25,6 @@ from aqr._support.arrays import Floats
 from aqr._support.threads import Team
 
 _FITTED_DRAWS, _FITTED_CELLS = 100, 400_000  # the draws that are fitted, and times the rows
-_RIPPLED = 0.1  # a candidate this likely gets a finer curve
 _TUNED = 3  # about so many numbers are chosen by the left-out errors themselves
 
 
@@ -52,13 +51,14 @@ def average(
     tick: Callable[[], None],
 ) -> Average:  # fmt: skip
     """Average over the models of a response that varies. The weights average 1."""
-    shop = Workshop(pool, pool.slot_columns(), weights, np.random.default_rng(seed), team, tick)
-    rows = Rows(shop, y)
+    shop = Workshop(pool, weights, np.random.default_rng(seed), team, tick)
+    rows = Rows(shop, y, n_draws)
     sample, groups = _settle(rows.search, rows.searched, rows.weights, n_draws, shop)
     found = {j for group in groups if group.probability >= LEVEL for j in group.members}
 
+    shop.make_room()
     thinned = _thinned(sample, pool)
-    terms = pool.expand(thinned.candidates(), np.flatnonzero(sample.chances >= _RIPPLED).tolist())
+    terms = pool.expand(thinned.candidates(), rows.search.finish(sample))
     centre = Centre(rows.response, rows.weights, terms, rows.distances, thinned)
     draws = TermDraws(pool, terms, centre.fits)
     geometry = make_geometry(pool, {j: draws.size(j) for j in sorted(found)})
@@ -82,7 +82,12 @@ def average(
     response = sizes(rows.blurred(errors / centre.fits.looseness(rows.weights)))
     rows.spread_search.favour(sample.chances)
     rows.spread_search.scout(response, weights, SPREAD_SCOUTING)
-    spread_sample, spread_groups = _settle(rows.spread_search, response, weights, n_draws, shop)
+    # Most spreads depend on nothing, which a few draws show.
+    spread_sample, spread_groups = _settle(
+        rows.spread_search, response, weights, n_draws // 4, shop
+    )
+    if spread_groups:
+        spread_sample, spread_groups = _settle(rows.spread_search, response, weights, n_draws, shop)
     of_spread = fit_spread_terms(pool, _thinned(spread_sample, pool), response, weights)
     isolation = rows.distances.isolation(landmark_rows(len(y)))
     guides = Guides(np.sort(centres @ shares), float(np.abs(errors).mean()), np.median(isolation))

@@ -73,8 +73,13 @@ class Distances:
         self._geometry = geometry
         _ = self.plain, self.squashed, self.findings
 
-    @cached_property
+    @property
     def lines(self) -> Floats:
+        is_small = self._values.size < _MOST_CELLS
+        return self._held_lines if is_small else self._geometry.lines(self._values)
+
+    @cached_property
+    def _held_lines(self) -> Floats:
         return self._geometry.lines(self._values)
 
     @cached_property

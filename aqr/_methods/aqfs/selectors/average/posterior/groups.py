@@ -34,11 +34,14 @@ def find_groups(sample: Sample, shop: Workshop) -> list[Group]:
     wide = np.isin(candidates, shop.pool.wide)
     is_close = _similarities(shop.columns[:, :, candidates]) >= _PURITY
     is_free, groups = ~wide, []
-    leads = [k for k in np.argsort(-held.mean(axis=0), kind="stable") if not wide[k]]
+    shares = held.mean(axis=0)
+    # Most leads could not make a group even with all their neighbours.
+    is_hopeful = (shares >= _LEAST_LEAD) & (is_close @ shares >= LEVEL / sample.n_chains)
+    leads = [k for k in np.argsort(-shares, kind="stable").tolist() if is_hopeful[k]]
     # Findings choose their members first.
     for level in (LEVEL, 0.0):
         for lead in leads:
-            if is_free[lead] and held[:, lead].mean() >= _LEAST_LEAD:
+            if is_free[lead]:
                 members, covered = _grow(lead, held, is_close, is_free)
                 by_chain = [part.mean() for part in np.array_split(covered, sample.n_chains)]
                 is_disputed = max(by_chain) >= LEVEL and np.ptp(by_chain) > _DISAGREEMENT
@@ -54,13 +57,16 @@ def find_groups(sample: Sample, shop: Workshop) -> list[Group]:
 def _grow(lead: int, held: Bools, is_close: Bools, is_free: Bools) -> tuple[list[int], Bools]:
     """Add the candidates that are most often drawn when the group is not."""
     members, covered, is_open = [lead], held[:, lead].copy(), is_free & is_close[lead]
-    while covered.mean() < _FULL and len(members) < MOST_MEMBERS:
-        gains = held[~covered].sum(axis=0) * is_open
-        if not gains.any():
+    gains, count = held[~covered].sum(axis=0), np.count_nonzero(covered)
+    while count < _FULL * len(held) and len(members) < MOST_MEMBERS:
+        best = int((gains * is_open).argmax())
+        if not (gains[best] and is_open[best]):
             break
-        members.append(int(gains.argmax()))
-        covered |= held[:, members[-1]]
-        is_open &= is_close[members[-1]]
+        members.append(best)
+        count += gains[best]
+        gains -= held[held[:, best] & ~covered].sum(axis=0)
+        covered |= held[:, best]
+        is_open &= is_close[best]
     return members, covered
 
 

@@ -19,11 +19,12 @@ from aqr._methods.aqfs.selectors.average.posterior.spread import fit_spread, fit
 from aqr._methods.aqfs.selectors.average.sampler.space import Space
 from aqr._support.arrays import Floats
 
-_SCOUTING = (4, 6)  # sweeps of the centre's two short runs
+_FIRST_ROUNDS, _DRAWS_PER_ROUND = 2, 130  # of the centre's first short run, and of its second
 _SPREAD_RANGE = 3.0  # how far from its median, as a ratio, the spread sets a row's weight
+_CLEAR = 4.0  # standard errors by which the spread must vary, to set weights
 _PILE = 0.15  # a share of the rows
 _FEW_OFF_THE_PILE = 20
-SPREAD_SCOUTING = 3
+SPREAD_SCOUTING = 2
 
 
 class Rows:
@@ -32,7 +33,7 @@ class Rows:
     A row weighs less if it is an outlier, or lies where the spread is wide.
     """
 
-    def __init__(self, shop: Workshop, y: Floats) -> None:
+    def __init__(self, shop: Workshop, y: Floats, n_draws: int) -> None:
         pool = shop.pool
         self._shop, self._scales = shop, scales.possible_scales(y)
         self._responses = np.column_stack([scale.forward(y) for scale in self._scales])
@@ -47,11 +48,12 @@ class Rows:
         is_piled = counts[values] >= max(_PILE * len(y), 3)
         self._blur = is_piled * shop.rng.spawn(1)[0].standard_normal(len(y))
 
-        sample = self.search.scout(self.searched, self.weights, _SCOUTING[0])
+        sample = self.search.scout(self.searched, self.weights, _FIRST_ROUNDS)
         errors = self._rescale(sample)
         self._fit_spreads(errors, sample)
         self._reweigh(errors)
-        self._reweigh(self._rescale(self.search.scout(self.searched, self.weights, _SCOUTING[1])))
+        rounds = int(np.clip(n_draws // _DRAWS_PER_ROUND, 2, 30))
+        self._reweigh(self._rescale(self.search.scout(self.searched, self.weights, rounds)))
         del self._kernel
 
     def _rescale(self, sample: Sample) -> Floats:
@@ -85,6 +87,8 @@ class Rows:
 
         There an error is just the centre in disguise, and would pass for a change of spread.
         """
+        if not self._blur.any():
+            return errors
         size = np.sqrt(np.minimum(np.square(errors), np.quantile(np.square(errors), 0.97)).mean())
         return errors + self._blur * size
 
@@ -92,8 +96,9 @@ class Rows:
         pool, weights, response = self._shop.pool, self._shop.weights, sizes(errors)
         self.spread_search.favour(of_centre.chances)
         sample = self.spread_search.scout(response, weights, SPREAD_SCOUTING)
-        if all(sample.models):  # only if the spread clearly varies
-            terms = fit_spread_terms(pool, sample, response, weights).left_out
+        terms = fit_spread_terms(pool, sample, response, weights).left_out
+        products = weights * (terms - terms.mean()) * (response - response.mean())
+        if all(sample.models) and products.sum() > _CLEAR * np.linalg.norm(products):
             spreads = fit_spread(terms[:, None], errors, weights)[1]
             self._spreads = np.clip(spreads / np.median(spreads), 1 / _SPREAD_RANGE, _SPREAD_RANGE)
 

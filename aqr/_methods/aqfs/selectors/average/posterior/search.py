@@ -5,6 +5,8 @@ those alone, and each still has the prior chance that it had among them all.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,36 +14,50 @@ import numpy as np
 from aqr._methods.aqfs.selectors.average.posterior.left_out import Model
 from aqr._methods.aqfs.selectors.average.posterior.pool import Pool
 from aqr._methods.aqfs.selectors.average.sampler.chains import (
-    RATIOS,
     SIZE_PRIOR,
     SIZES,
     Chain,
     Draw,
     Prior,
+    background_ratios,
     empty_start,
     make_target,
+    narrowed,
     run_chains,
 )
-from aqr._methods.aqfs.selectors.average.sampler.gibbs import EMPTY, WIDTH
+from aqr._methods.aqfs.selectors.average.sampler.gibbs import EMPTY, WIDTH, Target
 from aqr._methods.aqfs.selectors.average.sampler.space import Kernel, Space
 from aqr._support.arrays import Bools, Floats, Ints
 from aqr._support.threads import Team
 
 N_CHAINS = 4
 _N_SCOUTS = 2  # the chains of a short run
+_SHORT_RUN = 4  # sweeps
 _SHORTLIST, _NEGLIGIBLE = 256, 1e-5
-_RIPPLE_EVIDENCE = 5.0  # nats
+_LARGE_CELLS = 2_500_000
+_MANY_ROWS = 1000  # beyond these, only ripples with clear evidence are fitted
+_RIPPLED = 0.1  # with fewer, those of every candidate that is this likely
+_RIPPLE_EVIDENCE, _MOST_RIPPLED = 5.0, 12  # nats, and terms that are tried
 
 
-class Workshop(NamedTuple):
+@dataclass(eq=False)
+class Workshop:
     """What every search of one call shares."""
 
     pool: Pool
-    columns: Floats  # (rows, 3, candidates)
     weights: Floats  # the user's, averaging 1
     rng: np.random.Generator
     team: Team
     tick: Callable[[], None]
+
+    @cached_property
+    def columns(self) -> Floats:
+        """Every candidate's, of shape (rows, 3, candidates)."""
+        return self.pool.slot_columns()
+
+    def make_room(self) -> None:
+        if self.pool.values.size > _LARGE_CELLS:
+            del self.columns
 
 
 class Sample(NamedTuple):
@@ -80,11 +96,11 @@ class ModelSearch:
     def __init__(self, shop: Workshop, kernel: Kernel | None, favour: Floats | None = None) -> None:
         self._shop, self._kernel, pool = shop, kernel, shop.pool
         self.favour(favour)
-        self._starts = [empty_start(self._prior.n_slots, chain) for chain in range(N_CHAINS)]
+        self._starts = [empty_start(self._prior, chain) for chain in range(N_CHAINS)]
         self._promise = np.zeros(pool.count)
         self._blocks: dict[int, int] = {}  # the wide terms that are in the model, with their forms
         self._block_chances: dict[int, float] = {}
-        self._ripples: list[Floats] = []
+        self._ripples: dict[int, Floats] = {}
         self._chains: list[Chain] = []
         self._among = np.arange(pool.count)
 
@@ -105,25 +121,43 @@ class ModelSearch:
             ]
             trust = np.minimum(1, np.square(weights).mean() * moments[0] / (moments[1] + 1e-300))
         n_slots = most_terms(pool)
-        self._prior = Prior(prior, curved, trust, n_slots, n_slots >= pool.total)
+        self._prior = Prior(
+            prior, curved, trust, background_ratios(len(weights)), n_slots, n_slots >= pool.total
+        )
 
-    def scout(self, y: Floats, weights: Floats, n_sweeps: int) -> Sample:
-        """Make a short run over all the candidates."""
-        self._run(y, weights, np.arange(self._shop.pool.count), _N_SCOUTS, 2, n_sweeps)
-        self._promise = 0.3 * self._promise + np.mean([c.chances for c in self._chains], axis=0)
+    def scout(self, y: Floats, weights: Floats, n_rounds: int) -> Sample:
+        """Make short runs: in each round one sweep over all candidates, and some over the best."""
+        pool, target = self._shop.pool, self._target(y, weights, None)
+        n_chains = 1 if self._kernel is None else _N_SCOUTS
+        for _ in range(n_rounds):
+            self._run(target, np.arange(pool.count), n_chains, 0, 1)
+            latest = np.mean([chain.chances for chain in self._chains], axis=0)
+            self._promise += (latest - self._promise) * (0.4 if self._promise.any() else 1)
+            among = self._shortlist()
+            self._run(narrowed(target, among), among, n_chains, 1, _SHORT_RUN)
         self._try_blocks(y, weights)
         return self._sample()
 
     def draw(self, y: Floats, weights: Floats, n_draws: int) -> Sample:
         """Make the long run. Half of its chains start from nothing."""
+        among, n_sweeps = self._shortlist(), -(-n_draws // N_CHAINS)
+        self._run(self._target(y, weights, among), among, N_CHAINS, max(5, n_sweeps // 6), n_sweeps)
+        return self._sample()
+
+    def finish(self, sample: Sample) -> list[int]:
+        """Let go of what is large. Return the candidates that deserve a finer curve."""
+        self._kernel, self._chains = None, []
+        if len(self._shop.weights) > _MANY_ROWS:
+            return list(self._ripples)
+        return np.flatnonzero(sample.chances >= _RIPPLED).tolist()
+
+    def _shortlist(self) -> Ints:
         promise = self._promise.copy()
         for start in self._starts:
             promise[start.terms[start.terms != EMPTY]] = np.inf
-        size = min(_SHORTLIST, max(np.count_nonzero(promise > _NEGLIGIBLE), 32))
-        among = np.sort(np.argsort(-promise, kind="stable")[:size])
-        n_sweeps = -(-n_draws // N_CHAINS)
-        self._run(y, weights, among, N_CHAINS, max(5, n_sweeps // 6), n_sweeps)
-        return self._sample()
+        most = np.clip(_LARGE_CELLS // len(self._shop.weights), _SHORTLIST // 2, _SHORTLIST)
+        size = min(most, max(np.count_nonzero(promise > _NEGLIGIBLE), 32))
+        return np.sort(np.argsort(-promise, kind="stable")[:size])
 
     def draw_more(self) -> Sample:
         """Run the chains for twice as long again, and keep only the new draws."""
@@ -141,17 +175,25 @@ class ModelSearch:
         space.discount(float(np.square(self._shop.weights).mean()))
         return space
 
-    def _run(
-        self, y: Floats, weights: Floats, among: Ints, n_chains: int, burn: int, n_sweeps: int
-    ) -> None:
+    def _target(self, y: Floats, weights: Floats, among: Ints | None) -> Target:
         shop, pool = self._shop, self._shop.pool
         self._chains = []
-        space = self._space(weights, [*map(pool.block, self._blocks), *self._ripples])
-        columns = shop.columns if len(among) == pool.count else shop.columns[:, :, among]
-        (columns, response), eigenvalues = space.rotate(columns.reshape(len(y), -1), y[:, None])
+        space = self._space(weights, [*map(pool.block, self._blocks), *self._ripples.values()])
+        columns = (shop.columns if among is None else shop.columns.take(among, axis=2)).reshape(
+            len(y), -1
+        )
+        is_plain = self._kernel is None and space.dof == len(y) - 1 and (weights == 1).all()
+        if is_plain and (among is None or len(y) < 2 * columns.shape[1]):
+            response, eigenvalues = (y - y.mean())[:, None], np.zeros(len(y))  # already centred
+        else:
+            (columns, response), eigenvalues = space.rotate(columns, y[:, None])
+        among = np.arange(pool.count) if among is None else among
         prior = self._prior.take(among)
         prior.chances[np.isin(among, pool.wide)] = 0
-        target = make_target(columns, response[:, 0], eigenvalues, space.evidence_dof, prior)
+        return make_target(columns, response[:, 0], eigenvalues, space.evidence_dof, prior)
+
+    def _run(self, target: Target, among: Ints, n_chains: int, burn: int, n_sweeps: int) -> None:
+        shop, self._chains = self._shop, []
         for start, rng in zip(self._starts, shop.rng.spawn(n_chains), strict=False):
             terms = np.where(start.terms == EMPTY, EMPTY, among.searchsorted(start.terms))
             self._chains.append(Chain(target, start._replace(terms=terms), rng))
@@ -167,12 +209,12 @@ class ModelSearch:
 
     def _sample(self) -> Sample:
         draws = [self._in_pool(draw) for chain in self._chains for draw in chain.draws]
-        chances = self._promise / 1.3
+        chances = self._promise.copy()
         chances[self._among] = np.mean([chain.chances for chain in self._chains], axis=0)
         chances[list(self._block_chances)] = list(self._block_chances.values())
         return Sample(
             [(*draw.filled(), *self._blocks.items()) for draw in draws],
-            RATIOS[[draw.ratio for draw in draws]],
+            self._prior.ratios[[draw.ratio for draw in draws]],
             np.minimum(chances, 1),
             len(self._chains),
         )
@@ -184,8 +226,10 @@ class ModelSearch:
         would be drawn to mend them.
         """
         pool, latest = self._shop.pool, self._starts[0]
-        model, ratio = latest.filled(), RATIOS[[latest.ratio]]
-        strong = [j for j, form in model if j < pool.n_numeric and self._promise[j] > 0.3]
+        model, ratio = latest.filled(), self._prior.ratios[[latest.ratio]]
+        chances = self._sample().chances
+        largest = sorted(model, key=lambda term: -term[1])[:_MOST_RIPPLED]
+        strong = [j for j, _ in largest if chances[j] > 0.3]
         terms = pool.expand([j for j, _ in model], strong)
         if not (pool.wide or terms.expansion.knots):
             return
@@ -197,7 +241,7 @@ class ModelSearch:
             gains = space.log_gains(columns, block, y, ratio[0], sizes) + np.log(prior)
             return float(np.logaddexp.reduce(gains)), int(gains.argmax())
 
-        self._blocks, self._block_chances, self._ripples = {}, {}, []
+        self._blocks, self._block_chances, self._ripples = {}, {}, {}
         first = {j: weigh(pool.block(j), SIZES, SIZE_PRIOR) for j in pool.wide}
         for j in sorted(first, key=lambda j: -first[j][0]):
             block = pool.block(j)
@@ -217,5 +261,5 @@ class ModelSearch:
             if evidence > _RIPPLE_EVIDENCE and ripples.shape[1] < room // 4:
                 # Flat priors on all the ripples would leave the term itself nothing to explain.
                 scaled = ripples * np.sqrt(SIZES[size] / 10)
-                self._ripples.append(scaled @ space.ridge(columns, scaled, y, ratio[0])[:, None])
+                self._ripples[j] = scaled @ space.ridge(columns, scaled, y, ratio[0])[:, None]
                 columns = np.hstack([columns, scaled])

@@ -35,7 +35,8 @@ class Shapes:
 
     def _robust(self, values: Floats) -> Floats:
         margin = REACH * (self.high - self.low)
-        scaled = np.clip(values, self.low - margin, self.high + margin)
+        scaled = np.maximum(values, self.low - margin)
+        np.minimum(scaled, self.high + margin, out=scaled)
         scaled -= self.median
         scaled /= self.scale
         return scaled

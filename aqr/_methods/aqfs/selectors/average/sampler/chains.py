@@ -15,11 +15,13 @@ SIZE_PRIOR = np.array([0.35, 0.35, 0.22, 0.07, 0.01])
 LINE, CURVE = np.array([1.0, 0, 0]), np.array([0.55, 0.33, 0.12])
 # A form is a size and a shape: the even ones are lines, and the odd ones curves.
 VARIANCES = (SIZES[:, None, None] * np.array([LINE, CURVE])).reshape(-1, WIDTH)
-# The background's variance over the noise's. It is absent with prior probability one half.
-RATIOS = np.append(0, 10 ** np.arange(-1, 5.6, 0.5))
-_RATIO_LOG_PRIOR = np.log(np.append(len(RATIOS) - 1, np.ones(len(RATIOS) - 1)))
-_RATIO_INTERVAL = 3  # sweeps
-_STRONG_BACKGROUND = 4  # a position in RATIOS
+_RATIO_INTERVAL = 2  # sweeps
+
+
+def background_ratios(n_rows: int) -> Floats:
+    """Return the background's possible variances over the noise's: more for a long table."""
+    exponents = np.arange(-1, 5.6, 0.5) if n_rows < 1000 else np.arange(-3, 5.6, 0.25)
+    return np.append(0, 10**exponents)
 
 
 class Draw(NamedTuple):
@@ -38,6 +40,7 @@ class Prior(NamedTuple):
     chances: Floats  # that a term is each candidate
     curved: Floats  # that each candidate's term is a curve
     trust: Floats
+    ratios: Floats  # the first, 0, has half of the prior
     n_slots: int
     holds_all: bool  # whether there is a slot for every candidate
 
@@ -53,19 +56,30 @@ class Prior(NamedTuple):
 
 
 def make_target(columns: Floats, y: Floats, eigenvalues: Floats, dof: int, prior: Prior) -> Target:
-    n_ratios = len(RATIOS) if eigenvalues.any() else 1
+    n_ratios = len(prior.ratios) if eigenvalues.any() else 1
     shapes = np.array([1 - prior.curved, prior.curved]) * prior.chances
     return Target(
         np.ascontiguousarray(columns), y / max(np.abs(y).max(), 1e-300), eigenvalues, dof,
-        RATIOS[:n_ratios], _RATIO_LOG_PRIOR[:n_ratios], VARIANCES,
+        prior.ratios[:n_ratios], np.log([max(n_ratios - 1, 1)] + [1] * (n_ratios - 1)), VARIANCES,
         (SIZE_PRIOR[:, None, None] * shapes).reshape(len(VARIANCES), -1), prior.slot_odds(),
         prior.trust,
     )  # fmt: skip
 
 
-def empty_start(n_slots: int, chain: int) -> Draw:
+def narrowed(target: Target, among: Ints) -> Target:
+    """Return the same posterior, given that no other candidate is in the model."""
+    places = (among + len(target.trust) * np.arange(WIDTH)[:, None]).ravel()
+    return target._replace(
+        columns=target.columns.take(places, axis=1),
+        form_prior=target.form_prior.take(among, axis=1),
+        trust=target.trust[among],
+    )
+
+
+def empty_start(prior: Prior, chain: int) -> Draw:
     """Half of the chains start with a background, so that they can disagree about it."""
-    return Draw(np.full(n_slots, EMPTY), np.zeros(n_slots, np.intp), chain % 2 * _STRONG_BACKGROUND)
+    ratio = int(prior.ratios.searchsorted(3)) if chain % 2 else 0
+    return Draw(np.full(prior.n_slots, EMPTY), np.zeros(prior.n_slots, np.intp), ratio)
 
 
 class Chain:

@@ -4,7 +4,7 @@ Over the noise's variance it is diag(1 / weights) + ratio K, for a kernel K. The
 have flat priors, so they are projected out.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +35,10 @@ class Space:
             values, vectors = np.linalg.eigh(features.T @ features)
             is_real = values > 1e-9 * max(values[-1], 1e-9)
             self.eigenvalues = values[is_real]
-            self.directions = features @ (vectors[:, is_real] / np.sqrt(self.eigenvalues))
+            turn = vectors[:, is_real] / np.sqrt(self.eigenvalues)
+            self.directions = features[:, : turn.shape[1]]
+            for rows in _runs(*features.shape):  # in place, since these are the largest arrays
+                self.directions[rows] = features[rows] @ turn
         elif kernel is not None:
             matrix = self._whiten(self._whiten(kernel.matrix).T)
             # The fixed directions get a negative eigenvalue, which sorts them apart.
@@ -49,31 +52,41 @@ class Space:
 
     def _whiten(self, columns: Floats) -> Floats:
         scaled = self._root * columns
-        scaled -= self._fixed @ (self._fixed.T @ scaled)
+        loadings = self._fixed.T @ scaled
+        for rows in _runs(*scaled.shape):
+            scaled[rows] -= self._fixed[rows] @ loadings
         return scaled
 
     def rotate(self, *parts: Floats) -> tuple[list[Floats], Floats]:
         """Return the columns of each part on independent rows, and those rows' eigenvalues."""
-        loadings = (self._root * self.directions).T
-        along = [loadings @ part for part in parts]
-        if len(loadings) == self.dof:
-            return along, self.eigenvalues
+        if self.directions.shape[1] == self.dof:
+            loadings = (self._root * self.directions).T
+            return [loadings @ part for part in parts], self.eigenvalues
         edges = np.cumsum([part.shape[1] for part in parts])
-        fixed = np.hstack([(self._root * self._fixed).T @ part for part in parts])
-        basis = np.hstack([self._fixed, self.directions])
-        inside = np.vstack([fixed, np.hstack(along)])
-        n, step = len(basis), max(1, _CELLS_AT_ONCE // edges[-1])
-        blocks = (
-            self._root[rows] * np.hstack([part[rows] for part in parts]) - basis[rows] @ inside
-            for rows in (slice(start, start + step) for start in range(0, n, step))
-        )
+        n, width, n_fixed = len(self._root), edges[-1], self._fixed.shape[1]
+
+        def blocks() -> Iterator[tuple[Floats, Floats]]:
+            for rows in _runs(n, width):
+                basis = np.hstack([self._fixed[rows], self.directions[rows]])
+                yield basis, self._root[rows] * np.hstack([part[rows] for part in parts])
+
         # What lies outside the background matters only through its cross-products.
-        rest = [_root_of(blocks)] if 2 * edges[-1] < n else list(blocks)
+        is_tall = 2 * width < n
+        inside = np.zeros((n_fixed + len(self.eigenvalues), width))
+        gram = np.zeros((width, width) if is_tall else 0)
+        for basis, block in blocks():
+            inside += basis.T @ block
+            if is_tall:
+                gram += block.T @ block
+        if is_tall:
+            rest = [_root_of(gram - inside.T @ inside)]
+        else:
+            rest = [block - basis @ inside for basis, block in blocks()]
         rotated = [
-            np.vstack([head, *(block[:, stop - head.shape[1] : stop] for block in rest)])
-            for head, stop in zip(along, edges, strict=True)
+            np.vstack([piece[:, start:stop] for piece in (inside[n_fixed:], *rest)])
+            for start, stop in zip([0, *edges], edges, strict=False)
         ]
-        return rotated, np.pad(self.eigenvalues, (0, len(rotated[0]) - len(loadings)))
+        return rotated, np.pad(self.eigenvalues, (0, len(rotated[0]) - len(self.eigenvalues)))
 
     def precision_times(self, columns: Floats, ratio: float) -> Floats:
         scaled = self._whiten(columns)
@@ -123,13 +136,18 @@ class Space:
         return np.asarray(np.linalg.solve(gram[:-1, :-1] + np.eye(block.shape[1]), gram[:-1, -1]))
 
 
+def _runs(n_rows: int, width: int) -> list[slice]:
+    step = max(1, _CELLS_AT_ONCE // max(width, 1))
+    return [slice(start, start + step) for start in range(0, n_rows, step)]
+
+
 def _sizes(columns: Floats) -> Floats:
     return np.maximum(np.abs(columns).max(axis=0), 1e-300)
 
 
-def _root_of(blocks: Iterable[Floats]) -> Floats:
-    """Return as few rows R as have the cross-products of all these rows."""
+def _root_of(gram: Floats) -> Floats:
+    """Return as few rows R as give R'R = gram."""
     from scipy.linalg.lapack import dpstrf
 
-    upper, order, rank, _ = dpstrf(sum(block.T @ block for block in blocks))
+    upper, order, rank, _ = dpstrf(gram)
     return np.triu(upper[:rank])[:, np.argsort(order)]
