@@ -1,6 +1,7 @@
 """Sphinx settings. Build with ``sphinx-build -W -q docs docs/_build/html``.
 
-The pages are written to be read in the repository too. The hooks below adapt them to the site.
+The pages are plain Markdown, to be read in the repository too. The hooks below adapt them to the
+site, and run their Python blocks as MyST-NB notebooks.
 """
 
 import re
@@ -13,6 +14,17 @@ import aqr
 
 DOCS = Path(__file__).resolve().parent
 NOTEBOOK_COPIES = DOCS / "vignettes"  # Sphinx reads only what lies under docs/
+
+NOTEBOOK_HEAD = """---
+file_format: mystnb
+kernelspec: {name: python3, display_name: Python}
+---
+```{code-cell} ipython3
+:tags: [remove-cell]
+import warnings
+warnings.showwarning = lambda message, kind, *where: print(f"{kind.__name__}: {message}")
+```
+"""
 
 project = html_title = "aqr"
 author = copyright = "The aqr developers"
@@ -27,7 +39,11 @@ html_css_files = ["outputs.css"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-nb_execution_mode = "off"
+nb_execution_mode = "auto"  # the vignettes hold their output, and are not run again
+nb_execution_excludepatterns = ["vignettes/*"]
+nb_execution_in_temp = nb_execution_raise_on_error = True
+nb_execution_timeout = 300  # a first call compiles kernels
+nb_output_stderr = "remove"  # progress bars; warnings are printed instead
 nb_merge_streams = True
 
 default_role = "py:obj"
@@ -53,7 +69,17 @@ def adapt_page(app: Sphinx, name: str, source: list[str]) -> None:
     """Point links at the site's own copies, and leave those to other files as plain text."""
     text = re.sub(r"\[([^][]+)\]\(\.\./(?!docs/|vignettes/[^)]*\.ipynb)[^)]*\)", r"\1", source[0])
     text = text.replace("](../vignettes/", "](vignettes/").replace("](../docs/", "](../")
-    source[0] = text + sidebar(text) if name == "index" else text
+    if name == "index":
+        text += sidebar(text)
+    source[0] = as_notebook(text) if "\n```python\n" in text else text
+
+
+def as_notebook(page: str) -> str:
+    """Make each Python block a cell. A semicolon keeps a plot from also printing its Axes."""
+    page = re.sub(
+        r"^(\w[\w.]*[^#`\n]*\.plot[^#`\n]*\))(?=(  #.*)?\n```$)", r"\1;", page, flags=re.M
+    )
+    return NOTEBOOK_HEAD + page.replace("\n```python\n", "\n```{code-cell} ipython3\n")
 
 
 def sidebar(index: str) -> str:

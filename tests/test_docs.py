@@ -114,11 +114,22 @@ def test_index_lists_every_page():
     assert set(PAGES + NOTEBOOKS) - listed == {ROOT / "README.md", ROOT / "docs/index.md"}
 
 
-def test_printed_summary_is_current():
+def test_readme_output_is_current(capsys):
+    exec(script(ROOT / "README.md"), {})
+    (shown,) = [text for kind, text in FENCE.findall(read(ROOT / "README.md")) if kind == "text"]
+    assert f"{shown}-----" in capsys.readouterr().out  # down to the table's last row
+
+
+@pytest.mark.parametrize("page", PAGES, ids=by_name)
+def test_named_scripts_exist(page):
+    paths = re.findall(r"(?<![\w/.])(?:aqr|benchmarks|docs|tests|\.ci)/[\w/.-]*\w", read(page))
+    assert not [path for path in paths if "_build" not in path and not (ROOT / path).exists()]
+
+
+def test_citation_has_the_present_version():
     import aqr
 
-    summary = aqr.aqfs("octane ~ .", aqr.datasets.load_gasoline(), tau=0.3).summary()
-    assert summary.as_text() in read(ROOT / "docs/results.md")
+    assert f"\nversion: {aqr.__version__}\n" in read(ROOT / "CITATION.cff")
 
 
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=by_name)
