@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from aqr._engine.survival import Censoring, Yardstick
 from aqr._errors import FormulaError, warn
 from aqr._formula.codings import Curve, Levels
+from aqr._formula.events import read_censoring
 from aqr._formula.language.expansion import Recipe
 from aqr._formula.language.smooth_calls import Margin
 from aqr._formula.new_data import complete_rows, read_new
@@ -19,7 +21,7 @@ from aqr._formula.smooths import CubicSpline
 from aqr._formula.terms import LearntTerm, response_values, value_code
 from aqr._formula.variables import Variable
 from aqr._storage import stored
-from aqr._support.arrays import Array, Bools, Floats
+from aqr._support.arrays import Array, Bools, Floats, Ints
 from aqr._support.limits import MAX_CELLS
 from aqr._support.splits import Splitter
 from aqr._support.words import counted, listing
@@ -56,6 +58,8 @@ class Design:
     training: dict[Hashable, Column]  # with their gaps
     linear: bool
     fill: bool
+    clusters: Ints | None = None  # each row's, from 0
+    censoring: Censoring | None = None  # if so, `y` holds the observed times
 
     @property
     def response(self) -> Hashable:
@@ -75,8 +79,9 @@ class Design:
     @property
     def formula(self) -> str:
         """The model as a plain patsy formula."""
-        part = Variable(self.response_recipe.parts[0], self.training).part
-        response = part.patsy if part.form == "bare" else value_code(part)
+        parts = [Variable(part, self.training).part for part in self.response_recipe.parts]
+        response = ", ".join(p.patsy if p.form == "bare" else value_code(p) for p in parts)
+        response = f"Surv({response})" if self.response_recipe.is_survival else response
         codes = dict.fromkeys(code for term in self._learnt for code in term.codes)
         return f"{response} ~ {' + '.join(codes) or 1}"
 
@@ -115,7 +120,15 @@ class Design:
         ]
 
     def splitter(self, seed: int) -> Splitter:
-        return Splitter(self.n_rows, seed)
+        return Splitter(self.n_rows, seed, self.clusters)
+
+    @cached_property
+    def yardstick(self) -> Yardstick:
+        return Yardstick.of(self.y, self.weights, self.censoring)
+
+    @property
+    def n_clusters(self) -> int | None:
+        return None if self.clusters is None else int(self.clusters.max()) + 1
 
     def bases(self) -> list[Floats]:
         """Return each term's columns, as they would be with only the intercept beside them."""
@@ -201,6 +214,16 @@ class Design:
         if present.any():
             y[present] = response_values(recipe, self.training, complete, index[present])
         return y
+
+    def censoring_of(self, new: Any, rows: Bools) -> Censoring | None:
+        """Return the censoring of these new rows, which have the response."""
+        recipe = self.response_recipe
+        if not recipe.is_survival:
+            return None
+        columns, index = read_new(new, {name: self.training[name] for name in recipe.columns})
+        columns = {name: column[rows] for name, column in columns.items()}
+        times = response_values(recipe, self.training, columns, index[rows])
+        return read_censoring(recipe, times, self.training, columns, index[rows])
 
     @cached_property
     def _learnt(self) -> list[LearntTerm]:

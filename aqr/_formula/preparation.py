@@ -12,7 +12,9 @@ from aqr._engine.splines import default_spline_df
 from aqr._errors import AqrError, DataError, FormulaError, caller_frame, warn
 from aqr._formula.candidates import FormulaCandidates, Layout
 from aqr._formula.cleaning import Cleaner
+from aqr._formula.clusters import check_clusters, read_clusters
 from aqr._formula.codings import Levels
+from aqr._formula.events import read_censoring, require_events
 from aqr._formula.language.expansion import Expansion, Recipe, expand
 from aqr._formula.notes import Notes
 from aqr._formula.problem import Problem
@@ -38,6 +40,8 @@ def prepare(
     missing: str = "rows",
     spline_df: int | None = None,
     linear: bool = False,
+    cluster: Any = None,
+    takes_survival: bool = False,
 ) -> Problem:
     """Check the arguments, read the formula, and clean the rows and columns that it uses.
 
@@ -48,7 +52,15 @@ def prepare(
     weights, weights_column = _read_weights(weights, table)
     frame = caller_frame()[0]
     scope = ChainMap(frame.f_locals, frame.f_globals)
-    expansion = expand(formula, _keep_list(keep), table.names, scope, table.n_rows, weights_column)
+    clusters, cluster_column = read_clusters(cluster, table)
+    expansion = expand(
+        formula, _keep_list(keep), table.names, scope, table.n_rows, weights_column, cluster_column
+    )
+    if expansion.response.is_survival and not takes_survival:
+        raise FormulaError(
+            "This method cannot allow for censoring, so it takes no Surv() response. Use aqfs() to "
+            "screen and select, or aqreg() to fit."
+        )
     source = _load(table, expansion)
 
     cleaner = Cleaner(source, expansion, missing)
@@ -56,6 +68,12 @@ def prepare(
     rows, index = cleaner.rows, source.labels(cleaner.rows)
     training = source.columns(expansion.response.columns, rows)
     y = response_values(expansion.response, training, training, index)
+    censoring = None
+    if expansion.response.is_survival:
+        censoring = read_censoring(expansion.response, y, training, training, index)
+        require_events(expansion.response, censoring)
+    if clusters is not None:
+        clusters = check_clusters(clusters if rows is None else clusters[rows], cluster, index)
 
     given_df = None if spline_df is None else int(spline_df)
     size = given_df or default_spline_df(len(y))
@@ -75,6 +93,8 @@ def prepare(
         _given_spline_df=given_df,
         _linear=linear,
         _missing=missing,
+        clusters=clusters,
+        censoring=censoring,
     )
     problem.candidates.learnt.update(zip(sorted(layout.recipes), learnt, strict=True))
     return problem

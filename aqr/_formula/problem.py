@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 
 from aqr._engine.splines import default_spline_df
+from aqr._engine.survival import Censoring, Yardstick
 from aqr._errors import AqrError
 from aqr._formula.candidates import CandidateNames, FormulaCandidates, Layout
+from aqr._formula.clusters import renumbered
 from aqr._formula.design import Design
+from aqr._formula.events import require_reach
 from aqr._formula.language.expansion import Recipe
 from aqr._formula.notes import Notes
 from aqr._support.arrays import Array, Floats, Ints
@@ -37,6 +40,8 @@ class Problem:
     _given_spline_df: int | None
     _linear: bool
     _missing: str
+    clusters: Ints | None = None  # each row's, from 0
+    censoring: Censoring | None = None  # if so, `y` holds the observed times
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out what was learnt: patsy's transforms cannot be sent to another process."""
@@ -72,7 +77,30 @@ class Problem:
         return FormulaCandidates(self._layout, self._rows, self.spline_df, self._linear, fill)
 
     def splitter(self, seed: int) -> Splitter:
-        return Splitter(self.n_rows, seed)
+        return Splitter(self.n_rows, seed, self.clusters)
+
+    @cached_property
+    def yardstick(self) -> Yardstick:
+        return Yardstick.of(self.y, self.weights, self.censoring)
+
+    def check_reach(self, taus: Sequence[float]) -> None:
+        """Refuse a quantile that the follow-up of censored times cannot reach."""
+        if self.censoring:
+            require_reach(self.censoring, self.weights, max(taus))
+
+    def without_censoring(self) -> "Problem":
+        """Return the rows whose time is known up to the horizon, weighted to stand for all.
+
+        It is for a search that needs a plain response, and assumes that the censoring is unrelated
+        to the candidates.
+        """
+        if self.censoring is None:
+            return self
+        y, weights, factors, _ = self.yardstick
+        rows = np.flatnonzero(factors)
+        return replace(
+            self.subset(rows), y=y[rows], weights=(weights * factors)[rows], censoring=None
+        )
 
     def kept_bases(self) -> list[Floats]:
         return [self.candidates.standalone(recipe) for recipe in self._kept]
@@ -96,6 +124,23 @@ class Problem:
         nearest = suggest(name, list(self.names), "candidates")
         raise AqrError(f"There is no candidate {name!r}. {nearest}")
 
+    def positions(self, names: Sequence[Hashable]) -> list[int]:
+        """Return `position` for many names, in one pass over the candidates."""
+        layout = self._layout
+        computed = {recipe.name: j for j, recipe in reversed(layout.recipes.items())}
+        of_column = np.full(len(layout.source.names), -1)
+        bare = np.flatnonzero(layout.columns >= 0)
+        of_column[layout.columns[bare]] = bare
+
+        def find(name: Hashable) -> int:
+            if name in computed:
+                return computed[name]
+            column = layout.source.names.find(name)
+            is_bare = column is not None and of_column[column] >= 0
+            return int(of_column[column]) if is_bare else self.position(name)
+
+        return list(map(find, names))
+
     def subset(self, rows: Any, spline_df: int | None = _SAME) -> "Problem":
         """Return the problem on these row positions, where knots, medians and levels are learnt.
 
@@ -110,6 +155,8 @@ class Problem:
             weights=None if self.weights is None else self.weights[rows],
             spline_df=spline_df or self._given_spline_df or default_spline_df(len(rows)),
             _rows=self._table_rows(rows),
+            clusters=None if self.clusters is None else renumbered(self.clusters[rows]),
+            censoring=self.censoring and self.censoring.subset(rows),
         )
 
     def restrict(self, candidates: Any) -> "Problem":
@@ -139,6 +186,8 @@ class Problem:
             training=self._columns([self._response, *recipes], self._rows),
             linear=self._linear,
             fill=self._missing == "median",
+            clusters=self.clusters,
+            censoring=self.censoring,
         )
 
     def _recipes(self, candidates: Sequence[int]) -> list[Recipe]:

@@ -10,9 +10,10 @@ import pandas as pd
 
 from aqr._engine.loss import check_loss
 from aqr._engine.simplex.solver import QuantileSimplex
+from aqr._engine.survival import Yardstick
 from aqr._errors import AqrError, warn
 from aqr._formula import Design
-from aqr._model import directions
+from aqr._model import directions, study
 from aqr._model.inference import Inference
 from aqr._model.prediction import ranges
 from aqr._model.smooth.grids import grid_panel, smooth_grid
@@ -95,17 +96,20 @@ class FittedModel(ABC):
     def _prediction_limits(self, new: Any, alpha: float) -> tuple[Floats, Floats]:
         """Return the limits for a new response at each row of `new`, or of the rows used."""
         design, held_out = self._design, self._held_out()
+        self._warn_of_few_rows(alpha)
+        centres = self._fitted() if new is None else self._predict(new, quiet=True).to_numpy()
+        matrix = design.matrix if new is None else design.transform(new, quiet=True)[0]
+        guides = [ranges.rank_guide(held_out, centres), (design.matrix[:, 1:], matrix[:, 1:])]
+        lower, upper = ranges.margins(design.y - held_out, self._measuring_weights, alpha, guides)
+        return centres + lower, centres + upper
+
+    def _warn_of_few_rows(self, alpha: float) -> None:
         if self.nobs < (fewest := ranges.fewest_rows(alpha)):
             warn(
                 f"A {100 * (1 - alpha):g}% prediction interval needs {fewest} rows. With "
                 f"{self.nobs}, it covers about {(self.nobs - 1) / (self.nobs + 1):.0%}. "
                 "Raise alpha."
             )
-        centres = self._fitted() if new is None else self._predict(new, quiet=True).to_numpy()
-        matrix = design.matrix if new is None else design.transform(new, quiet=True)[0]
-        guides = [ranges.rank_guide(held_out, centres), (design.matrix[:, 1:], matrix[:, 1:])]
-        lower, upper = ranges.margins(design.y - held_out, self._measuring_weights, alpha, guides)
-        return centres + lower, centres + upper
 
     @property
     def _terms_used(self) -> list[Hashable]:
@@ -138,6 +142,8 @@ class FittedModel(ABC):
     @property
     def loss(self) -> float:
         """The check loss, summed over the rows with their weights."""
+        if self._design.censoring:
+            return self._design.yardstick.loss(self._design.y - self._residuals(), self.tau)
         return float(self._measuring_weights @ check_loss(self._residuals(), self.tau))
 
     @property
@@ -147,6 +153,9 @@ class FittedModel(ABC):
 
     @cached_property
     def _null_loss(self) -> float:
+        if censoring := self._design.censoring:
+            constant = censoring.quantile(self.tau, self._design.weights)
+            return self._design.yardstick.loss(constant, self.tau)
         return QuantileSimplex(self._design.y, self.tau, self._measuring_weights).loss
 
     @property
@@ -167,11 +176,11 @@ class FittedModel(ABC):
             np.average(rows, weights=self._measuring_weights)
             for rows in (residuals < 0, residuals == 0)
         )
+        shares = [("Rows below the fit", f"{below:.1%}"), ("Rows on the fit", f"{on:.1%}")]
         return [
             ("Loss", self.loss),
             ("Pseudo R²", "undefined" if np.isnan(self.prsquared) else f"{self.prsquared:.3f}"),
-            ("Rows below the fit", f"{below:.1%}"),
-            ("Rows on the fit", f"{on:.1%}"),
+            *([] if self._design.censoring else shares),
         ]
 
     @explains_options
@@ -196,15 +205,27 @@ class FittedModel(ABC):
         alpha : float
             One minus the interval's level.
         """
+        return self._shifted(new, interval, se, alpha, 0.0)
+
+    def _shifted(self, new: Any, interval: Interval, se: str, alpha: float, shift: float) -> Any:
+        """Return `predict`'s answer for a quantile that calibration has shifted."""
         if not isinstance(se, str):
             raise AqrError(f"se names a method, and cannot be {se!r}. {SE_IS_NO_FLAG}")
         kind = interval_kind(interval)
         if kind != "confidence":
             fit = self.fittedvalues if new is None else self._predict(new)
+            study.flag_past_follow_up(self._design, fit.to_numpy() + shift)
             if kind is None:
-                return fit
+                return fit + shift
+            study.refuse_censored(
+                self._design, 'interval="prediction"',
+                "Its upper limit would lie past the follow-up. Predict the quantiles that the "
+                "follow-up reaches, with a list of tau and aqfs(..., calibrate=True).",
+            )  # fmt: skip
             lower, upper = self._prediction_limits(new, check_alpha(alpha))
-            return pd.DataFrame({"fit": fit.to_numpy(), "lower": lower, "upper": upper}, fit.index)
+            return pd.DataFrame(
+                {"fit": fit.to_numpy() + shift, "lower": lower, "upper": upper}, fit.index
+            )
         inference = self._inference(se, alpha)
         if inference is None:
             raise AqrError(
@@ -212,7 +233,9 @@ class FittedModel(ABC):
                 "refit its terms with aqreg(result.formula, data). For the range of a new "
                 'response, use interval="prediction".'
             )
-        return inference.predictions(new)
+        frame = inference.predictions(new) + shift
+        study.flag_past_follow_up(self._design, frame["fit"].to_numpy())
+        return frame
 
     @explains_options
     def score(self, new: Any) -> float:
@@ -223,13 +246,14 @@ class FittedModel(ABC):
         return self._score(new, 0.0)
 
     def _score(self, new: Any, shift: float) -> float:
-        residuals = self._design.response_values(new) - self._predict(new).to_numpy() - shift
-        is_known = ~np.isnan(residuals)
+        y, predicted = self._design.response_values(new), self._predict(new).to_numpy() + shift
+        is_known = ~np.isnan(y - predicted)
         if not is_known.any():
             raise AqrError("There is no row to score: none has the response and every variable.")
         if not is_known.all():
             warn(f"The score leaves out {counted(int(np.sum(~is_known)), 'row')} with a gap.")
-        return -float(check_loss(residuals[is_known], self.tau).mean())
+        yardstick = Yardstick.of(y[is_known], None, self._design.censoring_of(new, is_known))
+        return -float(yardstick.mean_loss(predicted[is_known], self.tau))
 
     @explains_options
     def effects(

@@ -1,6 +1,6 @@
 """Results for several quantiles of one response."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -81,6 +81,17 @@ class QuantileSet(Shown, Mapping[float, _Result]):
     def selected(self) -> dict[float, list[Hashable]]:
         """The selected terms, by tau."""
         return {result.tau: result.selected for result in self._results}
+
+    @property
+    def groups(self) -> dict[float, pd.DataFrame]:
+        """The findings of ``select="average"``, by tau."""
+        return {result.tau: result.groups for result in self._results}
+
+    @property
+    def inclusion(self) -> pd.DataFrame:
+        """Each candidate's probability under ``select="average"``, a column for each tau."""
+        frame = self._beside([result.inclusion for result in self._results])
+        return frame.iloc[np.argsort(-frame.to_numpy().max(axis=1), kind="stable")]
 
     @property
     def params(self) -> pd.DataFrame:
@@ -229,12 +240,21 @@ class QuantileSet(Shown, Mapping[float, _Result]):
         """Draw each tau's search, one above the other, and return the array of Axes."""
         if isinstance(self._results[0], FittedModel):
             raise AqrError("aqreg() selects nothing, so there is no path. See plot_effects().")
+        return self._stacked([result.plot_path for result in self._results], axes)
+
+    @explains_options
+    def plot_inclusion(self, *, axes: Any = None) -> Any:
+        """Draw each tau's `inclusion`, one above the other, and return the array of Axes."""
+        _ = self.groups  # which refuses any other selector before a figure is made
+        return self._stacked([result.plot_inclusion for result in self._results], axes)
+
+    def _stacked(self, plots: Sequence[Callable[..., Any]], axes: Any) -> Any:
         shape = (len(self), 1)
         axes = (
             new_grid(shape, (9, 4 * len(self))) if axes is None else given_axes(axes, shape)
         ).ravel()
-        for result, ax in zip(self._results, axes, strict=False):
-            result.plot_path(ax=ax)
+        for plot, ax in zip(plots, axes, strict=False):
+            plot(ax=ax)
         return axes
 
     @explains_options

@@ -141,10 +141,7 @@ class SelectionResult(Shown):
         return predicted
 
     def _predict(self, new: Any, interval: Interval, se: str, alpha: float) -> Any:
-        predicted = self._predictor.predict(new, interval=interval, se=se, alpha=alpha)
-        if interval_kind(interval) == "prediction":  # whose limits are calibrated already
-            return predicted + np.array([self._shift, 0, 0])
-        return predicted + self._shift
+        return self._predictor._shifted(new, interval, se, alpha, self._shift)
 
     @explains_options
     def score(self, new: Any) -> float:

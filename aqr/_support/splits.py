@@ -19,26 +19,32 @@ def make_folds(n_rows: int, n_folds: int, rng: np.random.Generator) -> Ints:
 
 
 class Splitter:
-    """Divides the rows of one problem or design. Get it from their ``splitter(seed)``."""
+    """Divides the rows of one problem or design, and keeps any clusters whole.
 
-    def __init__(self, n_rows: int, seed: int) -> None:
-        self._n_rows, self._rng = n_rows, np.random.default_rng(seed)
+    Get it from their ``splitter(seed)``.
+    """
+
+    def __init__(self, n_rows: int, seed: int, clusters: Ints | None = None) -> None:
+        self._units = np.arange(n_rows) if clusters is None else clusters
+        self._n_units, self._rng = int(self._units.max()) + 1, np.random.default_rng(seed)
 
     def folds(self, count: int) -> Ints:
         """Return the fold, from 0, that holds out each row."""
-        return make_folds(self._n_rows, count, self._rng)
+        return make_folds(self._n_units, count, self._rng)[self._units]
 
     def folds_up_to(self, count: int = N_FOLDS) -> Ints:
-        """Return so many folds, or fewer if the rows are too few."""
-        return self.folds(max(2, min(count, self._n_rows)))
+        """Return so many folds, or fewer if the rows or clusters are too few."""
+        return self.folds(max(2, min(count, self._n_units)))
 
     def test_rows(self, count: int) -> Ints:
-        """Return so many rows at random, ascending."""
-        return np.sort(self._rng.choice(self._n_rows, count, replace=False))
+        """Return so many rows at random, ascending: or clusters that hold so many on average."""
+        n_units = round(count * self._n_units / len(self._units))
+        chosen = self._rng.choice(self._n_units, min(max(n_units, 1), self._n_units - 1), False)
+        return np.flatnonzero(np.isin(self._units, chosen))
 
     def bootstrap_weights(self) -> Floats:
         """Return exponential weights. Resampled rows could lose a rare level altogether."""
-        return self._rng.exponential(size=self._n_rows)
+        return self._rng.exponential(size=self._n_units)[self._units]
 
 
 def other_rows(n_rows: int, held_out: Ints) -> Ints:

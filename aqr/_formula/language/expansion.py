@@ -9,6 +9,7 @@ import numpy as np
 from aqr._errors import FormulaError, warn
 from aqr._formula.language.parts import Part, bind
 from aqr._formula.language.smooth_calls import Margin
+from aqr._formula.language.survival_call import survival_operands
 from aqr._formula.language.syntax import Chain, Node, Token, parse_formula, parse_terms
 from aqr._storage import stored
 from aqr._support.arrays import Ints
@@ -43,6 +44,11 @@ class Recipe:
         return [part.margin for part in self.parts if part.margin]
 
     @property
+    def is_survival(self) -> bool:
+        """Whether a response is ``Surv(time, event)``, whose parts are those two."""
+        return len(self.parts) == 2 and not self.margins
+
+    @property
     def is_open(self) -> bool:
         """Whether it is a smooth term whose size has yet to be chosen."""
         return any(not (margin.size or margin.fixed) for margin in self.margins)
@@ -68,32 +74,45 @@ def expand(
     scope: Mapping[str, Any],
     n_rows: int,
     weights_column: int | None = None,
+    cluster_column: int | None = None,
 ) -> Expansion:
     """Return the response, kept terms and candidates of a formula. Nothing is evaluated."""
     left, right = parse_formula(formula)
     expander = _Expander(names, scope, n_rows)
+    operands = survival_operands(left) or (left,)
     if left.kind == "number":
         raise expander.misplaced_number(left)
-    response = expander.operand(left)
+    response = tuple(map(expander.operand, operands))
+    recipe = expander.recipe(response)
+    if len(response) > 1:
+        recipe = replace(recipe, name=left.text)
 
     kept: _Terms = {}
     for item in keep:
         kept |= expander.kept_terms(item)
-    mentioned = {response}.union(*kept, map(expander.operand, _mentions(right)))
+    mentioned = set(response).union(*kept, map(expander.operand, _mentions(right)))
     if any(token.kind == "dot" for token in _tokens(right)):
-        expander.set_dot(mentioned, weights_column)
+        expander.set_dot(mentioned | {j for j in (weights_column, cluster_column) if j is not None})
 
     terms = expander.terms(right)
     if expander.n_products:
         terms = expander.without_dot(terms)
-    if frozenset([response]) in terms | kept:
+    if any(frozenset([operand]) in terms or frozenset([operand]) in kept for operand in response):
         raise left.error("The response cannot also be a term. Remove it from the terms or keep=.")
     for key in (*kept, *([] if weights_column is None else [frozenset([weights_column])])):
         terms.pop(key, None)
 
     columns, recipes = expander.candidates(terms)
     kept_recipes = [expander.recipe(term) for term in kept.values()]
-    return Expansion(expander.recipe((response,)), kept_recipes, columns, recipes, expander.dot)
+    if cluster_column is not None:
+        name = names[cluster_column]
+        named = [*kept_recipes, *recipes.values()]
+        if cluster_column in columns or any(name in term.columns for term in named):
+            raise FormulaError(
+                f"{name!r} names the clusters, so it cannot be in a term too. Remove it from the "
+                "terms, or leave out cluster= to fit an effect of each group."
+            )
+    return Expansion(recipe, kept_recipes, columns, recipes, expander.dot)
 
 
 def _tokens(node: Node) -> Iterator[Token]:
@@ -152,7 +171,7 @@ class _Expander:
         except FormulaError as error:
             raise FormulaError(f"In keep=: {error}") from None
 
-    def set_dot(self, mentioned: Iterable[int], weights_column: int | None) -> None:
+    def set_dot(self, mentioned: Iterable[int]) -> None:
         self.names.require_unique()
         free = np.ones(len(self.names), bool)
         for operand in mentioned:
@@ -160,8 +179,6 @@ class _Expander:
                 free[operand] = False
             else:
                 free[list(map(self.names.position, self._operands[operand].columns))] = False
-        if weights_column is not None:
-            free[weights_column] = False
         self.dot = np.flatnonzero(free)
 
     def terms(self, node: Node) -> _Terms:

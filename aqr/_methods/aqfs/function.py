@@ -1,6 +1,6 @@
 """`aqfs`: forward screening and selection."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any, Literal, overload
 
@@ -30,6 +30,7 @@ from aqr._support.progress import ProgressOption, check_progress
 def aqfs(
     formula: str, data: Any, tau: float = ..., *, select: str | None = ..., steps: int | None = ...,
     spline_df: int | None = ..., keep: Any = ..., weights: Any = ...,
+    cluster: Hashable = ...,
     missing: Literal["rows", "columns", "median", "raise"] = ..., n_candidates: int | None = ...,
     solver: Literal["simplex", "statsmodels"] = ..., calibrate: bool = ...,
     draws: int | None = ..., random_state: Any = ..., progress: ProgressOption = ...,
@@ -38,6 +39,7 @@ def aqfs(
 def aqfs(
     formula: str, data: Any, tau: Iterable[float], *, select: str | None = ...,
     steps: int | None = ..., spline_df: int | None = ..., keep: Any = ..., weights: Any = ...,
+    cluster: Hashable = ...,
     missing: Literal["rows", "columns", "median", "raise"] = ..., n_candidates: int | None = ...,
     solver: Literal["simplex", "statsmodels"] = ..., calibrate: bool = ...,
     draws: int | None = ..., random_state: Any = ..., progress: ProgressOption = ...,
@@ -53,6 +55,7 @@ def aqfs(
     spline_df: int | None = None,
     keep: Any = (),
     weights: Any = None,
+    cluster: Hashable = None,
     missing: Literal["rows", "columns", "median", "raise"] = "rows",
     n_candidates: int | None = None,
     solver: Literal["simplex", "statsmodels"] = "simplex",
@@ -70,7 +73,8 @@ def aqfs(
     ----------
     formula : str
         Such as ``"y ~ ."``. Each term is one candidate. A bare numeric column gets a spline,
-        ``I(x)`` is linear, and ``- x`` leaves a column out.
+        ``I(x)`` is linear, and ``- x`` leaves a column out. For censored times, the response is
+        ``Surv(time, event)`` or ``Surv(log(time), event)``.
     data : DataFrame, dict of arrays, polars or Arrow table, WideTable, or path
     tau : float or list of floats
         The quantile level, between 0 and 1.
@@ -90,6 +94,9 @@ def aqfs(
         Terms that are in every model.
     weights : column name or array, optional
         Each row's weight in the loss.
+    cluster : column name, optional
+        The id that dependent rows share, such as a family's or a patient's. Standard errors, tests,
+        ``p_noise`` and the criteria then allow for the dependence, and folds keep clusters whole.
     missing : {"rows", "columns", "median", "raise"}
         Drop incomplete rows, drop incomplete columns, fill in medians, or refuse.
     n_candidates : int, optional
@@ -130,8 +137,10 @@ def aqfs(
         raise AqrError('draws is for select="average". Choose that selector, or leave draws out.')
     draws = None if draws is None else check_count("draws", draws, least=40)
     problem = prepare(
-        formula, data, keep=keep, weights=weights, missing=missing, spline_df=spline_df
-    )
+        formula, data, keep=keep, weights=weights, missing=missing, spline_df=spline_df,
+        cluster=cluster, takes_survival=True,
+    )  # fmt: skip
+    problem.check_reach(taus)
     if not problem.candidates.count:
         raise FormulaError(
             'There are no candidates to screen. Name some, as in "y ~ .", or fit the model as it '
@@ -142,8 +151,8 @@ def aqfs(
         n_candidates = check_count("n_candidates", n_candidates, least=problem.candidates.count)
     call = describe_call(
         aqfs, formula, tau=tau, select=select, steps=steps, spline_df=spline_df, keep=keep,
-        weights=weights, missing=missing, n_candidates=n_candidates, solver=solver,
-        calibrate=calibrate, draws=draws,
+        weights=weights, cluster=cluster, missing=missing, n_candidates=n_candidates,
+        solver=solver, calibrate=calibrate, draws=draws,
     )  # fmt: skip
 
     procedure = _Procedure(tuple(taus), select, steps, solver, n_candidates, draws, seed)

@@ -7,11 +7,13 @@ from typing import Any
 
 import pandas as pd
 
+from aqr._engine.survival import Censoring
 from aqr._errors import AqrError, warn
 from aqr._methods.aqfs.registry import SELECTORS, FromPath
 from aqr._methods.aqfs.selection import Selection, criteria_table
 from aqr._methods.aqfs.selectors.average.selection import AveragedSelection
 from aqr._methods.aqfs.selectors.nested import NestedSelection
+from aqr._model import study
 from aqr._model.base import FittedModel
 from aqr._model.prediction.ranges import next_quantile
 from aqr._model.selection_result import SelectionResult
@@ -45,8 +47,11 @@ class AQFSResult(SelectionResult):
     def _shift(self) -> float:
         if self._held_out is None:
             return 0.0
-        model = self._predictor
-        return next_quantile(model._design.y - self._held_out, model._measuring_weights, self.tau)
+        design, weights = self._predictor._design, self._predictor._measuring_weights
+        residuals = design.y - self._held_out
+        if design.censoring:
+            return Censoring(residuals, design.censoring.events).quantile(self.tau, weights)
+        return next_quantile(residuals, weights, self.tau)
 
     def _narrowness(self) -> str | None:
         has_selected = len(self.selected) > self._screening.n_kept
@@ -182,6 +187,7 @@ class AQFSResult(SelectionResult):
             ("Response", screening.design.response),
             ("Quantile (tau)", f"{self.tau:g}"),
             ("Rows (n)", f"{self.nobs:,}"),
+            *study.facts(screening.design),
             ("Candidates (p)", f"{screening.n_candidates:,}"),
             ("Spline columns", screening.spline_df),
             ("Steps", screening.n_steps),
@@ -203,6 +209,7 @@ class AQFSResult(SelectionResult):
             notes.append(ending)
         if kept := self.selected[: screening.n_kept]:
             notes.append(f"Kept in every model: {join_names(kept, limit=12)}.")
+        notes += study.notes(screening.design, self._predictor._fitted)
         title = "Additive quantile forward screening"
         return Summary(title, facts, tables, notes + screening.data_notes, self._call)
 

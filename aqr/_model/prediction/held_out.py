@@ -25,7 +25,7 @@ _LOCK = threading.Lock()
 def predict_rows(model: FittedModel, problem: Problem, rows: Ints) -> Floats:
     """Return the model's quantile for these rows of a problem that has all of its terms."""
     kept = problem.kept_names
-    candidates = [problem.position(name) for name in model._terms_used if name not in kept]
+    candidates = problem.positions([name for name in model._terms_used if name not in kept])
     return model._predict_quickly(problem.rows_frame(rows, candidates))
 
 
@@ -105,7 +105,7 @@ def _hold(repetition: Repetition, cells: int) -> None:
 def _check_unchanged(model: FittedModel, problem: Problem) -> None:
     design = model._design
     names = [recipe.name for recipe in design.recipes if recipe.name not in problem.kept_names]
-    now = problem.design([problem.position(name) for name in names]).training
+    now = problem.design(problem.positions(names)).training
     if not all(
         pd.Series(now[name]).equals(pd.Series(old)) for name, old in design.training.items()
     ):
