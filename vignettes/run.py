@@ -1,38 +1,65 @@
-"""Run the notebooks from top to bottom, offline, each in an empty folder.
+"""Run the notebooks offline, each in an empty folder, and check that their stored text is current.
 
-By default they run with fewer repetitions and nothing is saved.
+Two cell tags matter. A cell tagged "placenta" needs that download, and is skipped unless it is in
+the cache. In a cell tagged "varies", such as a timing or a sampler's output, any number may change,
+and a line may come or go.
 """
 
 import argparse
+import copy
+import difflib
 import os
 import re
 import sys
 import tempfile
+import time
+from decimal import Decimal
 from pathlib import Path
 
 import nbformat
-from nbclient import NotebookClient
-from nbclient.exceptions import CellExecutionError
-from traitlets.config import Config
+
+import aqr
 
 FOLDER = Path(__file__).resolve().parent
 CELL_FILE = re.compile(r"^.*ipykernel_\d+[/\\]\d+\.py", re.MULTILINE)
 # These depend on the machine: the notice of a first compilation, and progress bars.
 TRANSIENT = re.compile(r"^aqr: compiling.*\n|\r.*\n?", re.MULTILINE)
+# These depend on the versions of pandas and NumPy.
+TYPE_NAME = re.compile(r"dtype[:=] ?\S+|np\.(?:float|int|str_)\d*")
+NUMBER = r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?"
+TOKEN = re.compile(rf"({NUMBER})|(\w+(?:-\w+)*|[<>])")  # digits within a name must match exactly
+RELATIVE_TOLERANCE = Decimal("0.01")
+LEAST_SHARED = 0.85  # of the words in a cell that varies
 
 
-def execute(path: Path) -> nbformat.NotebookNode:
-    notebook = nbformat.read(path, as_version=4)
+def tagged(cell, tag):
+    return tag in cell.metadata.get("tags", [])
+
+
+def why_no_placenta():
+    try:
+        aqr.datasets.fetch_placenta(["mirna", "metabolites"])
+    except aqr.DataError as error:
+        return str(error).partition(" You can get")[0]
+    return None
+
+
+def execute(notebook):
+    from nbclient import NotebookClient
+    from traitlets.config import Config
+
+    notebook = copy.deepcopy(notebook)
     with tempfile.TemporaryDirectory() as folder:
         config = Config()
         if os.name == "posix":  # talk to the kernel through the private folder, not a port
             config.KernelManager.update(transport="ipc", ip=f"{folder}/kernel")
         client = NotebookClient(notebook, kernel_name="python3", record_timing=False, config=config)
         client.execute(cwd=folder)
+    tidy(notebook)
     return notebook
 
 
-def tidy(notebook: nbformat.NotebookNode) -> None:
+def tidy(notebook):
     """Remove what would differ from one run or machine to the next."""
     for cell in notebook.cells:
         cell.metadata.pop("execution", None)
@@ -50,10 +77,84 @@ def tidy(notebook: nbformat.NotebookNode) -> None:
         cell.outputs = [output for output in outputs if output.get("text") != ""]
 
 
-def main() -> int:
+def text_of(cell):
+    """Return what a cell says. Its streams are kept apart, since they can arrive in any order."""
+    streams, shown = {"stdout": "", "stderr": ""}, []
+    for output in cell.get("outputs", []):
+        data = output.get("data", {})
+        if output.output_type == "stream":
+            streams[output.name] += output.text
+        elif "image/png" in data:
+            shown.append("[picture]")
+        else:
+            shown.append(data.get("text/markdown") or data.get("text/plain", ""))
+    own_warnings = re.findall(r"AqrWarning: .*(?:\n[^\s<].*)*", streams["stderr"])
+    return TYPE_NAME.sub("", "\n".join([streams["stdout"], *own_warnings, *shown]))
+
+
+def is_close(stored, fresh):
+    """Allow 1%, or one in the last decimal place."""
+    a, b = (Decimal(number.replace(",", "")) for number in (stored, fresh))
+    place = min(a.as_tuple().exponent, b.as_tuple().exponent)
+    last_digit = Decimal(10) ** place if place < 0 else 0
+    return abs(a - b) <= max(RELATIVE_TOLERANCE * abs(a), last_digit)
+
+
+def says_the_same(stored, fresh, *, varies=False):
+    """Compare words and numbers, and ignore layout."""
+    if varies:
+        old, new = (TOKEN.findall(re.sub(NUMBER, "0", text)) for text in (stored, fresh))
+        return difflib.SequenceMatcher(a=old, b=new, autojunk=False).ratio() >= LEAST_SHARED
+    old, new = TOKEN.findall(stored), TOKEN.findall(fresh)
+    return len(old) == len(new) and all(
+        is_close(a, b) if a and b else word == other
+        for (a, word), (b, other) in zip(old, new, strict=True)
+    )
+
+
+def differences(stored, fresh):
+    """Yield a diff for each cell whose stored text is out of date."""
+    for before, after in zip(stored.cells, fresh.cells, strict=True):
+        old, new = text_of(before), text_of(after)
+        if not says_the_same(old, new, varies=tagged(before, "varies")):
+            name = f"stored [{before.execution_count}]"
+            yield "\n".join(
+                difflib.unified_diff(old.split("\n"), new.split("\n"), name, "now", lineterm="")
+            )
+
+
+def run(path, *, store):
+    """Check or store one notebook, and return whether all is well."""
+    from nbclient.exceptions import CellExecutionError
+
+    notebook = nbformat.read(path, as_version=4)
+    needy = [cell for cell in notebook.cells if tagged(cell, "placenta")]
+    if needy and (reason := why_no_placenta()):
+        if store:
+            print(f"  Not stored. {reason}", file=sys.stderr)
+            return False
+        print(f"  Skipping {len(needy)} cells. {reason}")
+        notebook.cells = [cell for cell in notebook.cells if cell not in needy]
+    try:
+        fresh = execute(notebook)
+    except CellExecutionError as error:
+        print(error, file=sys.stderr)
+        return False
+    if store:
+        nbformat.write(fresh, path)
+        return True
+    if stale := list(differences(notebook, fresh)):
+        remedy = f"python vignettes/run.py --store {path.name}"
+        print(
+            *stale, f"Out of date. Run `{remedy}`, and check its prose.", sep="\n", file=sys.stderr
+        )
+    return not stale
+
+
+def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="notebooks, by file name or its start (all)")
-    parser.add_argument("--store", action="store_true", help="run in full and save the output")
+    parser.add_argument("--store", action="store_true", help="save the output")
     arguments = parser.parse_args()
 
     paths = []
@@ -65,22 +166,14 @@ def main() -> int:
 
     os.environ["AQR_OFFLINE"] = "1"
     os.environ.pop("MPLBACKEND", None)  # any but the notebook's own would lose the figures
-    os.environ.pop("AQR_QUICK", None)
-    if not arguments.store:
-        os.environ["AQR_QUICK"] = "1"
 
     status = 0
     for path in paths:
-        print(f"Running {path.name}", flush=True)
-        try:
-            notebook = execute(path)
-        except CellExecutionError as error:
-            print(error, file=sys.stderr)
-            status = 1
-            continue
-        if arguments.store:
-            tidy(notebook)
-            nbformat.write(notebook, path)
+        print(path.name, flush=True)
+        start = time.monotonic()
+        is_well = run(path, store=arguments.store)
+        print(f"  {'ok' if is_well else 'FAILED'}, {time.monotonic() - start:.0f} s", flush=True)
+        status |= not is_well
     return status
 
 
