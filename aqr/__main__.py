@@ -35,6 +35,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--spline-df", type=int, help="the columns of each spline (n^(1/5))")
     add("--keep", nargs="+", default=(), metavar="TERM", help="terms that are in every model")
     add("--weights", metavar="COLUMN", help="the column of row weights")
+    add("--cluster", metavar="COLUMN", help="the id that dependent rows share")
     add("--missing", choices=["rows", "columns", "median", "raise"], default="rows",
         help="what to do about missing values (drop rows)")  # fmt: skip
     add("--calibrate", action="store_const", const=True, help="correct quantiles on held-out rows")
@@ -103,6 +104,7 @@ def _analyse(arguments: argparse.Namespace) -> str:
         spline_df=arguments.spline_df,
         keep=arguments.keep,
         weights=arguments.weights,
+        cluster=arguments.cluster,
         missing=arguments.missing,
         **given,
     )

@@ -72,6 +72,11 @@ class Yardstick(NamedTuple):
         weights = np.ones(len(y)) if weights is None else weights
         return cls(np.minimum(y, horizon), weights, factors, horizon)
 
+    @property
+    def n_known(self) -> int:
+        """The number of rows that count in the loss."""
+        return int(np.count_nonzero(self.factors))
+
     def mean_loss(self, predicted: Any, tau: float, rows: Any = slice(None)) -> Any:
         """Return the mean check loss on these rows, which are the last axis of `predicted`."""
         losses = check_loss(self.y[rows] - np.minimum(predicted, self.horizon), tau)

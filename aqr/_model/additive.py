@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from aqr._engine.censored_fit import fit_response
 from aqr._engine.loss import check_loss
 from aqr._engine.simplex.solver import QuantileSimplex, fit_quantile
 from aqr._formula import Design
+from aqr._model import study
 from aqr._model.cautions import thin_data
 from aqr._model.comparison import term_tests
 from aqr._model.inference import (
@@ -38,6 +40,7 @@ from aqr._storage import stored
 from aqr._support.arrays import Floats, Ints
 from aqr._support.checks import check_alpha, check_choice, explains_options
 
+_INSTEAD_OF_CRITERIA = "Compare nested models with anova(), and others by score() on new rows."
 _TIDY_NAMES = {
     "coef": "estimate", "se": "std_error", "t": "statistic", "p": "p_value", "lower": "conf_low",
     "upper": "conf_high",
@@ -69,12 +72,21 @@ class AdditiveFit(BasisModel, Shown):
 
     @property
     def _exact(self) -> QuantileSimplex:
-        return self._reported.exact
+        return self._censored if self._design.censoring else self._reported.exact
+
+    @cached_property
+    def _censored(self) -> QuantileSimplex:
+        """The fit of censored times, which QuantReg cannot give."""
+        design = self._design
+        columns = design.matrix[:, 1:]
+        return fit_response(columns, design.y, self.tau, design.weights, design.censoring)
 
     @cached_property
     def _exact_without_patsy(self) -> QuantileSimplex:
         """The same fit from the engine's own bases, for what needs no coefficients."""
         design = self._design
+        if design.censoring:
+            return self._censored
         columns = np.hstack([np.empty((self.nobs, 0)), *design.bases()])
         return fit_quantile(columns, design.y, self.tau, design.weights)
 
@@ -89,6 +101,8 @@ class AdditiveFit(BasisModel, Shown):
 
     @property
     def _coefficients(self) -> Floats:
+        if self._estimate is None and self._design.censoring:
+            self._estimate = self._censored.coefficients()
         if self._estimate is None:
             self._estimate = self._reported.coefficients
         return self._estimate
@@ -115,6 +129,8 @@ class AdditiveFit(BasisModel, Shown):
     def _quick_coefficients(self) -> Floats:
         """An exact optimum without QuantReg, and without patsy unless blocks need placing."""
         design = self._design
+        if design.censoring:
+            return self._coefficients
         if any(term.kind == "block" for term in design.terms):
             exact = fit_quantile(design.matrix[:, 1:], design.y, self.tau, design.weights)
             return exact.coefficients()
@@ -129,6 +145,9 @@ class AdditiveFit(BasisModel, Shown):
     def _inference(self, se: str, alpha: float = 0.05) -> Inference:
         check_choice("se", se, METHODS)
         method, alpha = se.removesuffix("strap"), check_alpha(alpha)
+        if method in ("nid", "ker"):
+            study.refuse_censored(self._design, f'se="{se}"', 'Use se="boot", or leave se out.')
+        method = "boot" if self._design.censoring else method
         self._warn_of_thin_data()
         solution, covariance = self._solution(), self._covariance(method)
         if not chosen_terms(self._design):
@@ -191,11 +210,13 @@ class AdditiveFit(BasisModel, Shown):
     @property
     def aic(self) -> float:
         """Akaike's criterion as R's quantreg defines it, from the unweighted check loss."""
+        study.refuse_either(self._design, "AIC", _INSTEAD_OF_CRITERIA)
         return 2 * self._exact.n_params - 2 * self._log_likelihood
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion: `aic` with log n in place of 2 for each parameter."""
+        study.refuse_either(self._design, "BIC", _INSTEAD_OF_CRITERIA)
         return math.log(self.nobs) * self._exact.n_params - 2 * self._log_likelihood
 
     @property
@@ -211,6 +232,11 @@ class AdditiveFit(BasisModel, Shown):
         Their standard errors are statsmodels' own, which assume one error density for all rows.
         With weights, their rows are multiplied by the weights. Their `predict` takes a table.
         """
+        study.refuse_either(
+            self._design,
+            "statsmodels' QuantReg",
+            "Use this fit's own summary(), tidy() or predict().",
+        )
         coefficients = self._coefficients.copy()
         return self._reported.as_statsmodels(self._design, coefficients, self.prsquared)
 
@@ -261,12 +287,17 @@ class AdditiveFit(BasisModel, Shown):
         return frame.assign(tau=self.tau).rename_axis(columns=inference.heading)
 
     def glance(self) -> pd.DataFrame:
-        """Return the fit's size and quality, in one row."""
+        """Return the fit's size and quality, in one row.
+
+        Clusters and censoring leave no likelihood, so ``loglik``, ``aic`` and ``bic`` are NaN.
+        """
         n_params = self._exact.n_params
+        has_likelihood = self._design.clusters is None and not self._design.censoring
+        criteria = (self._log_likelihood, self.aic, self.bic) if has_likelihood else [np.nan] * 3
         row = {
             "tau": self.tau, "nobs": self.nobs, "n_params": n_params,
-            "df_resid": self.nobs - n_params, "loss": self.loss, "prsquared": self.prsquared,
-            "loglik": self._log_likelihood, "aic": self.aic, "bic": self.bic,
+            "df_resid": self._solution().degrees, "loss": self.loss, "prsquared": self.prsquared,
+            **dict(zip(("loglik", "aic", "bic"), criteria, strict=True)),
         }  # fmt: skip
         return pd.DataFrame([row])
 
@@ -280,7 +311,8 @@ class AdditiveFit(BasisModel, Shown):
             "nid" estimates each row's error density from fits just above and below tau, and "ker"
             by a kernel on the residuals, both as in R's quantreg. Each gives intervals that are at
             times too short, and "blend" averages "nid" with a corrected kernel. "boot" (or
-            "bootstrap") refits with 200 sets of random weights. All allow the spread to vary.
+            "bootstrap") refits with 200 sets of random weights. All allow the spread to vary,
+            and for clusters. Censored times always get the bootstrap.
         alpha : float
             One minus the confidence level.
         """
@@ -289,6 +321,7 @@ class AdditiveFit(BasisModel, Shown):
             ("Response", design.response),
             ("Quantile (tau)", f"{self.tau:g}"),
             ("Rows (n)", f"{self.nobs:,}"),
+            *study.facts(design),
             ("Terms", len(design.terms)),
             ("Parameters", self._exact.n_params),
             ("Standard errors", inference.covariance.method),
@@ -309,6 +342,7 @@ class AdditiveFit(BasisModel, Shown):
             notes.append(
                 f"Set to zero, since the columns before them determine them: {join_names(aliased)}."
             )
+        notes += study.notes(design, self._fitted)
         notes += [*self._thin_data, *inference.covariance.cautions, *self._notes]
         return Summary("Additive quantile regression", facts, tables, notes, self._call)
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, NoReturn
 
@@ -321,7 +322,12 @@ class FittedModel(ABC):
         check_flag("partial_residuals", partial)
         positions = range(len(self._design.terms)) if positions is None else positions
         panels = [self._panel(position, inference, partial) for position in positions]
-        return panels, inference.caption() if inference and panels else ""
+        caption = inference.caption() if inference and panels else ""
+        if (censoring := self._design.censoring) and panels:
+            panels = [replace(panel, censored=~censoring.events) for panel in panels]
+            crosses = ", and as + where the true value is higher" if partial else ""
+            caption = f"{caption} Censored rows are marked along the top{crosses}.".lstrip()
+        return panels, caption
 
     def _panel(self, position: int, inference: Inference | None, partial: bool) -> Effect:
         label, observed = self._design.terms[position].label, self._design.variable(position)

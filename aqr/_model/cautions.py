@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from aqr._engine.clusters import Clusters
 from aqr._formula import Design
 from aqr._report.summary import join_names
-from aqr._support.arrays import Floats
+from aqr._support.arrays import Floats, Ints
 from aqr._support.words import counted
 
 _FEW_ROWS = 5
@@ -24,6 +25,8 @@ def thin_data(design: Design, tau: float, n_params: int) -> list[str]:
             f"{n}), so tests and standard errors are unreliable. Use more rows, or a tau nearer "
             "0.5."
         ]
+    if gravest := _few_events(design, n_params) or _few_clusters(design):
+        return gravest
     if n < _ROWS_PER_PARAMETER * n_params:
         return [
             f"The model has {n_params} parameters for {n} rows, so tests and standard errors are "
@@ -38,6 +41,56 @@ def thin_data(design: Design, tau: float, n_params: int) -> list[str]:
             "their rows out."
         ]
     return []
+
+
+def _few_events(design: Design, n_params: int) -> list[str]:
+    if not design.censoring:
+        return []
+    events = design.censoring.events
+    if events.sum() < _ROWS_PER_PARAMETER * n_params:
+        return [
+            f"The model has {counted(n_params, 'parameter')} for "
+            f"{counted(int(events.sum()), 'event')}, so tests and standard errors are unreliable. "
+            "Use fewer terms, or make some linear with I(x)."
+        ]
+    return _thin_levels(design, np.where(events, np.arange(len(events)), -1), "event")
+
+
+def _few_clusters(design: Design) -> list[str]:
+    if design.clusters is None:
+        return []
+    from scipy.linalg import orth
+
+    clusters = Clusters(design.clusters)
+    used = clusters.count - clusters.free(
+        orth(design.matrix / np.abs(design.matrix).max(axis=0).clip(1e-300))
+    )
+    if used > clusters.count / 2:
+        return [
+            f"About {used:.0f} of the model's parameters compare the {clusters.count} clusters, "
+            "so tests and standard errors are unreliable. Use fewer terms that are "
+            "constant within clusters, or make some linear with I(x)."
+        ]
+    return _thin_levels(design, design.clusters, "cluster")
+
+
+def _thin_levels(design: Design, units: Ints, unit: str) -> list[str]:
+    """Name the levels whose rows hold few distinct units. A row that is in none has -1."""
+    found = []
+    for position, term in enumerate(design.terms):
+        values = design.variable(position)
+        if values is not None and (term.kind == "factor" or len(pd.unique(values)) <= 2):
+            counts = pd.Series(units).where(units >= 0).groupby(values, observed=True).nunique()
+            found += [
+                f"{term.label} = {level} ({counted(int(count), unit)})"
+                for level, count in counts[counts < _FEW_ROWS].items()
+            ]
+    if not found:
+        return []
+    return [
+        f"Too few {unit}s have {join_names(found, limit=3)}, so the tests and standard errors that "
+        "rest on them are unreliable. Merge rare levels, or leave their rows out."
+    ]
 
 
 def tied_response(y: Floats, residuals: Floats, tau: float, n_params: int) -> list[str]:

@@ -9,8 +9,10 @@ from statistics import NormalDist
 
 import numpy as np
 
+from aqr._engine.censored_fit import redistribute
 from aqr._engine.loss import robust_scale
 from aqr._engine.simplex.solver import ZERO_RESIDUAL, fit_quantile
+from aqr._engine.survival import Censoring
 from aqr._support.arrays import Floats
 from aqr._support.splits import Splitter
 
@@ -102,16 +104,35 @@ def across_levels(influences: Sequence[Sequence[Floats]], taus: Sequence[float])
     """Return the joint covariance of the coefficients at several levels, one after the other."""
     levels = np.repeat(taus, influences[0][0].shape[1])
     of_scores = np.minimum.outer(levels, levels) - np.outer(levels, levels)
+    return of_scores * mean_products(influences)
+
+
+def mean_products(parts: Sequence[Sequence[Floats]]) -> Floats:
+    """Set the levels' matrices side by side, and return A'A, averaged over the estimates."""
     # A level with one estimate, beside levels with two, uses it twice.
-    count = max(map(len, influences))
-    stacks = [np.hstack([each[k % len(each)] for each in influences]) for k in range(count)]
-    return of_scores * sum(stack.T @ stack for stack in stacks) / count
+    count = max(map(len, parts))
+    stacks = [np.hstack([each[k % len(each)] for each in parts]) for k in range(count)]
+    return np.sum([stack.T @ stack for stack in stacks], axis=0) / count
 
 
-def bootstrap(design: Floats, y: Floats, tau: float, weights: Floats, splitter: Splitter) -> Floats:
-    """Return the covariance over refits with random row weights. `design` is orthonormal."""
-    draws = [
-        design.T @ fit_quantile(design, y, tau, weights * splitter.bootstrap_weights()).residuals
-        for _ in range(BOOTSTRAP_DRAWS)
-    ]
-    return np.atleast_2d(np.cov(draws, rowvar=False))
+def bootstrap(
+    design: Floats, y: Floats, tau: float, weights: Floats, splitter: Splitter,
+    censoring: Censoring | None = None,
+) -> Floats:  # fmt: skip
+    """Refit with random weights, and return A, a row for each refit, whose A'A is the covariance.
+
+    `design` is orthonormal. With censoring, each refit redistributes the censored rows afresh.
+    """
+
+    def residuals(drawn: Floats) -> Floats:
+        if censoring:
+            return redistribute(design[:, 1:], censoring, tau, drawn).residuals
+        return fit_quantile(design, y, tau, drawn).residuals
+
+    draws = np.array(
+        [
+            design.T @ residuals(weights * splitter.bootstrap_weights())
+            for _ in range(BOOTSTRAP_DRAWS)
+        ]
+    )
+    return (draws - draws.mean(axis=0)) / (BOOTSTRAP_DRAWS - 1) ** 0.5

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from aqr._engine.clusters import Clusters
+from aqr._engine.rank_scores import unweighted
 from aqr._engine.simplex.solver import QuantileSimplex
 from aqr._errors import warn
 from aqr._formula import Design
@@ -37,28 +39,47 @@ class Solution(NamedTuple):
         """Whether each column adds to the rank of those before it."""
         return np.isin(np.arange(len(self.coefficients)), self.exact.used_columns)
 
+    @property
+    def degrees(self) -> int:
+        """The residual degrees of freedom: of the clusters if there are any, else of the rows."""
+        if self.design.clusters is None:
+            return self.design.n_rows - self.exact.n_params
+        return max(1, round(Clusters(self.design.clusters).free(self.exact.orthonormal_design)))
+
 
 class Covariance:
     """The covariance of a fit's coefficients, as ``root @ root.T``.
 
     The root keeps its accuracy where the covariance itself, on a badly scaled design, would not.
+    For clusters or censoring, `parts` holds estimates of a matrix A whose A'A is the covariance,
+    with a row for each cluster or for each bootstrap draw.
     """
 
     def __init__(self, fit: Solution, method: str) -> None:
         exact, weights = fit.exact, fit.weights / fit.weights.mean()
         self.method, self.cautions = method, list[str]()
         self.influences = None if method == "boot" else self._estimate_influences(fit, weights)
+        self.parts: list[Floats] = []
         if exact.is_exact:
             matrix = np.zeros((exact.n_params,) * 2)
+        elif self.influences and fit.design.clusters is not None:
+            clusters = Clusters(fit.design.clusters)
+            scores = unweighted(exact.rank_scores(), weights)
+            scores = clusters.restored(scores, exact.orthonormal_design)
+            self.parts = [clusters.sums(each * scores[:, None]) for each in self.influences]
+            matrix = covariance.mean_products([self.parts])
         elif self.influences:
             matrix = covariance.sandwich(self.influences, exact.tau)
         else:
             self.method, splitter = "boot", fit.design.splitter(fit.seed)
             design = exact.orthonormal_design
-            matrix = covariance.bootstrap(design, fit.design.y, exact.tau, weights, splitter)
+            draws = covariance.bootstrap(
+                design, fit.design.y, exact.tau, weights, splitter, fit.design.censoring
+            )
+            self.parts, matrix = [draws] if fit.design.censoring else [], draws.T @ draws
         values, vectors = np.linalg.eigh(matrix)
         self.root = exact.coefficient_map() @ (vectors * np.sqrt(np.maximum(values, 0)))
-        if not (self.cautions or exact.is_exact):
+        if not (self.cautions or exact.is_exact or fit.design.censoring):
             self.cautions += tied_response(fit.design.y, fit.residuals, exact.tau, exact.n_params)
         for caution in self.cautions:
             warn(caution)
@@ -99,7 +120,7 @@ class Inference:
         from scipy.special import stdtrit
 
         self._fit, self._alpha, self.covariance = fit, alpha, covariance
-        self._degrees = fit.design.n_rows - fit.exact.n_params
+        self._degrees = fit.degrees
         self._critical = float(stdtrit(self._degrees, 1 - alpha / 2))
         # Frames of bare numbers carry the caution in the corner of their heading.
         self.heading = IGNORING_SELECTION if fit.is_selected else None
@@ -142,7 +163,11 @@ class Inference:
                     0
                 ]
                 statistic = solved @ solved / len(errors)
-            rows.append((len(errors), statistic, fdtrc(len(errors), self._degrees, statistic)))
+            degrees = self._degrees
+            if fit.design.clusters is not None:  # Hotelling's, as the whole covariance is estimated
+                degrees -= len(errors) - 1
+                statistic *= degrees / self._degrees if degrees > 0 else np.nan
+            rows.append((len(errors), statistic, fdtrc(len(errors), degrees, statistic)))
         frame = pd.DataFrame(rows, term_index(fit.design), ["df", "F", "p"])
         return frame.rename_axis(columns=self.heading)
 

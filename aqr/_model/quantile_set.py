@@ -15,6 +15,7 @@ from aqr._model.comparison import equal_effects, suits_nid
 from aqr._model.inference import IGNORING_SELECTION
 from aqr._model.selection_result import SelectionResult
 from aqr._model.smooth.inference import shared_by
+from aqr._model.study import refuse_either
 from aqr._report.plots.canvas import given_axes, new_grid
 from aqr._report.plots.effects import plot_effect_rows
 from aqr._report.shown import Shown
@@ -214,10 +215,15 @@ class QuantileSet(Shown, Mapping[float, _Result]):
                     "The quantiles have different models, so their effects cannot be compared. Fit "
                     "one model at all of them: aqreg(many[tau].formula, data, tau=many.tau)."
                 )
+        if first._design.censoring or first._design.clusters is not None:
+            if se not in (None, "blend"):
+                refuse_either(first._design, f'The Wald test of se="{se}"', "Leave se out.")
+            se = "blend"
         if se is None:
             se = "nid" if suits_nid(self.nobs, self.tau, first._exact.n_params - 1) else "blend"
         covariances = [fit._inference(se).covariance for fit in fits]
         frame = equal_effects([fit._solution() for fit in fits], covariances, se == "blend")
+        se = "boot" if first._design.censoring else se
         return frame.rename_axis(
             columns=f"{se}, {IGNORING_SELECTION}" if first._is_selected else se
         )

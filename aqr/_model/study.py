@@ -28,7 +28,7 @@ def facts(design: Design) -> list[tuple[str, Any]]:
     return found
 
 
-def notes(design: Design, fitted: Callable[[], Floats]) -> list[str]:
+def notes(design: Design, fitted: Callable[[], Floats] | None = None) -> list[str]:
     """Return the summary's notes on what was assumed."""
     found = []
     if design.censoring:
@@ -37,7 +37,7 @@ def notes(design: Design, fitted: Callable[[], Floats]) -> list[str]:
             f"loss counts times up to {design.yardstick.horizon:.4g}, each weighted by the inverse "
             "chance of being followed so long."
         )
-        found += _past_follow_up(design, fitted())
+        found += _past_follow_up(design, fitted()) if fitted else []
     if design.clusters is not None:
         found.append(
             "Rows may be dependent within a cluster, and clusters are assumed independent. The "

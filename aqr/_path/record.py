@@ -4,7 +4,9 @@ from typing import Protocol
 
 import numpy as np
 
-from aqr._engine.screening.evidence import Evidence
+from aqr._engine.censored_fit import CensoredFit
+from aqr._engine.clusters import design_effect
+from aqr._engine.screening.clustered import ClusteredScorer, evidence_for
 from aqr._engine.screening.ranks import order_type
 from aqr._engine.screening.scores import Scorer, Standings
 from aqr._engine.screening.shortlist import MAX_GATHERED_SCORES
@@ -36,13 +38,17 @@ class GrowingFit(Protocol):
 
 
 class ForwardPath:
-    """`losses` and `n_params` start with the model before step 1; the other lists with step 1."""
+    """`losses` and `n_params` start with the model before step 1; the other lists with step 1.
+
+    `charged` is `n_params` as the criteria count them: with clusters, times their design effects.
+    """
 
     def __init__(
         self, fit: GrowingFit, scorer: Scorer, steps: int | None, n_candidates: int | None
     ) -> None:
         count = scorer.candidates.count
         self.losses, self.n_params = [fit.loss], [fit.n_params]
+        self.charged = [float(fit.n_params)]
         self.entered: list[int] = []
         self.closed: list[int] = []  # those that entered, and copies of what the model held
         self.scores: list[float] = []
@@ -50,12 +56,13 @@ class ForwardPath:
         self.standings: list[Standings] = []
         self.ending: Ending = "steps"
         self._fit, self._scorer, self._total = fit, scorer, n_candidates or count
-        self._rule = StoppingRule(scorer.candidates.n_rows, self._total, steps)
+        self._n_rows = fit.n_known if isinstance(fit, CensoredFit) else scorer.candidates.n_rows
+        self._rule = StoppingRule(self._n_rows, self._total, steps, isinstance(fit, CensoredFit))
         is_small = min(self._rule.steps, count) * count <= _DOUBLE_PRECISION_SCORES
         self._precision = np.float64 if is_small else np.float32
 
     def goes_on(self) -> bool:
-        ending = self._rule.ending(self.losses, self.n_params, self._fit.is_exact, self._n_open)
+        ending = self._rule.ending(self.losses, self.charged, self._fit.is_exact, self._n_open)
         self.ending = ending or self.ending
         return ending is None
 
@@ -65,21 +72,32 @@ class ForwardPath:
         while self._n_open:
             best, score = standings.leader()
             basis = candidates.basis(best)
-            gain = self._fit.add(basis, max_params=candidates.n_rows - 1)
+            gain = self._fit.add(basis, max_params=self._n_rows - 1)
             self.closed.append(best)
             if gain is None:
                 self.ending = "rows"
                 return False
             if gain:
-                evidence = Evidence(self._scorer, psi, weights, self._total - len(self.closed) + 1)
+                evidence = evidence_for(
+                    self._scorer, psi, weights, self._total - len(self.closed) + 1
+                )
                 design = self._fit.orthonormal_design
                 before, new = design[:, :-gain], design[:, -gain:]
                 self.p_noise.append(evidence.p_noise(best, score, basis, before, new))
+                self.charged.append(self.charged[-1] + gain * self._design_effect(psi, before, new))
                 self._record(best, score, standings)
                 return True
             standings.pass_over(best)
         self.ending = "candidates"
         return False
+
+    def _design_effect(self, psi: Floats, before: Floats, new: Floats) -> float:
+        """Return how many times more than among independent rows noise would lower the loss."""
+        if not isinstance(self._scorer, ClusteredScorer):
+            return 1.0
+        clusters = self._scorer.clusters
+        correlation = clusters.correlation(psi, clusters.free(before))
+        return max(1.0, float(design_effect(correlation, clusters.clumping(new))))
 
     @property
     def _n_open(self) -> int:

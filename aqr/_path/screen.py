@@ -5,6 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from aqr._engine.censored_fit import CensoredFit
+from aqr._engine.clusters import Clusters
+from aqr._engine.screening.clustered import ClusteredScorer
 from aqr._engine.screening.scores import Scorer
 from aqr._engine.screening.shortlist import RemoteScorer, Shortlist
 from aqr._engine.simplex.solver import QuantileSimplex
@@ -33,7 +36,7 @@ def make_scorer(
 ) -> Scorer:
     """Sort the candidates, once it is clear that a path of so many steps fits in memory."""
     candidates, blocks = problem.candidates, dask_blocks(problem)
-    client = find_client() if blocks else None
+    client = find_client() if blocks and problem.clusters is None else None
     n_remote = 0 if client is None else sum(len(block.places) for block in blocks)
     require_memory(
         path_bytes(problem.n_rows, candidates.count, steps, problem.spline_df, n_remote),
@@ -41,6 +44,8 @@ def make_scorer(
         "Use fewer steps, rows or candidates, or spread the table over a Dask cluster.",
     )
     with Progress("Sorting", len(candidates.ranked), progress) as bar:
+        if problem.clusters is not None:
+            return ClusteredScorer(candidates, Clusters(problem.clusters), bar.advance)
         if client is None:
             return Scorer(candidates, bar.advance)
         return RemoteScorer(candidates, ClusterRanks(client, problem, blocks, bar.advance))
@@ -48,7 +53,13 @@ def make_scorer(
 
 def fit_kept_terms(problem: Problem, tau: float, solver: str = "simplex") -> GrowingFit:
     """Return the model that every path starts from."""
-    fit = SOLVERS[solver](problem.y, tau, problem.weights)
+    if problem.censoring and solver != "simplex":
+        raise AqrError(f'solver="{solver}" cannot allow for censoring. Leave solver out.')
+    fit = (
+        CensoredFit(problem.censoring, tau, problem.weights)
+        if problem.censoring
+        else SOLVERS[solver](problem.y, tau, problem.weights)
+    )
     if (kept := kept_bases(problem, tau)) and fit.add(np.hstack(kept), problem.n_rows - 1) is None:
         raise AqrError(
             f"The kept terms have as many parameters as the data have rows ({problem.n_rows}). "
@@ -93,6 +104,7 @@ def screen(
         all_scores=[step.scores for step in path.standings],
         ending=path.ending,
         solver=solver,
+        charged=None if problem.clusters is None else np.array(path.charged),
     )
     shortlists = [step for step in path.standings if isinstance(step, Shortlist)]
     if not (shortlists and isinstance(scorer, RemoteScorer)):

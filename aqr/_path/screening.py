@@ -42,6 +42,7 @@ class Screening:
     all_scores: list[Array]
     ending: str
     solver: str = field(default="simplex", kw_only=True)
+    charged: Floats | None = field(default=None, kw_only=True)  # only with clusters
 
     @property
     def n_steps(self) -> int:
@@ -62,13 +63,17 @@ class Screening:
 
     def criterion(self, name: str) -> Floats:
         """Return a QBIC after each step, starting with the model before step 1."""
-        return qbic(self.losses, self.n_params, self._price(name))
+        return qbic(self.losses, self._charged, self._price(name))
+
+    @property
+    def _charged(self) -> Array:
+        return self.n_params if self.charged is None else self.charged
 
     def _price(self, criterion: str) -> float:
-        return price_per_parameter(criterion, self.design.n_rows, self.n_candidates)
+        return price_per_parameter(criterion, self.design.yardstick.n_known, self.n_candidates)
 
     def best_size(self, criterion: str) -> int:
-        return choose_by_qbic(self.losses, self.n_params, self._price(criterion))
+        return choose_by_qbic(self.losses, self._charged, self._price(criterion))
 
     def fit(self, size: int) -> AdditiveFit:
         """Return the model after so many steps."""

@@ -19,16 +19,18 @@ def default_steps(n_rows: int) -> int:
 
 
 class StoppingRule:
-    """The paper's n / log n steps, or those asked for. A long default path may end early."""
+    """The paper's n / log n steps, or those asked for. A long or slow default may end early."""
 
-    def __init__(self, n_rows: int, n_candidates: int, steps: int | None) -> None:
+    def __init__(
+        self, n_rows: int, n_candidates: int, steps: int | None, is_slow: bool = False
+    ) -> None:
         self.steps = default_steps(n_rows) if steps is None else steps
-        self._may_stop_early = steps is None and n_rows > EARLY_STOP_ROWS
+        self._may_stop_early = steps is None and (is_slow or n_rows > EARLY_STOP_ROWS)
         # QBIC3 has the lowest price, so the other criteria have their least values no later.
         self._price = price_per_parameter("qbic3", n_rows, n_candidates)
 
     def ending(
-        self, losses: list[float], n_params: list[int], is_exact: bool, n_open: int
+        self, losses: list[float], n_params: list[float], is_exact: bool, n_open: int
     ) -> Ending | None:
         """Say why the path ends here, if it does. The lists start before step 1."""
         if self._may_stop_early and len(losses) > 1:

@@ -19,7 +19,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _SYNONYMS = {
     "q": "tau", "quantile": "tau", "quantiles": "tau", "taus": "tau", "df": "spline_df",
     "seed": "random_state", "na_action": "missing", "sample_weight": "weights",
-    "newdata": "new", "vcov": "se", "cov_type": "se",
+    "newdata": "new", "vcov": "se", "cov_type": "se", "groups": "cluster", "id": "cluster",
 }  # fmt: skip
 
 

@@ -13,6 +13,7 @@ FUNCTIONS = {
     **dict.fromkeys(("bbs", "qss", "lo", "pspline"), "Use s(x) for a smooth curve."),
     **dict.fromkeys(("ns", "rcs"), "Use cr(x, df=4) for a natural spline."),
     **dict.fromkeys(("cluster", "frailty", "Error", "brandom"), DEPENDENT_ROWS),
+    "Surv": "It can only be the whole response, as in Surv(log(time), event) ~ x.",
     "t2": "Use te(a, b) for a surface.",
     "strata": "For a level of each group, add C(g), and for a curve of each, s(x, by=g). For "
     'dependent rows, pass cluster="g".',
@@ -122,6 +123,13 @@ PACKAGE_MEMBERS = {
 
 # By a function's name and an option that it lacks.
 OPTIONS = {
+    **{
+        (
+            method,
+            "cluster",
+        ): "It cannot allow for dependent rows: aqfs(), aqreg() and resample() can."
+        for method in ("qsis", "qasis", "qscad", "gamboost", "AQFSRegressor")
+    },
     ("summary", "se"): "A search has no standard errors. Use result.fit.summary(se=...).",
     ("AQFSRegressor", "alpha"): "The quantile is tau=. There is no penalty to set.",
     ("AQFSRegressor", "n_jobs"): "The search uses several threads by itself.",

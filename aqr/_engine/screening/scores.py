@@ -140,7 +140,7 @@ class _ColumnGroups:
         self._n_levels = sum(sizes[: len(factors)])
         self._weighted: tuple[Floats, Any] | None = None
 
-    def scores(self, psi: Floats, weights: Floats | None) -> Floats:
+    def scores(self, psi: Floats, weights: Floats | None, design_effects: Any = 1.0) -> Floats:
         if weights is None:
             explained = self._totals(np.square(self._directions @ psi))
             scores = psi
@@ -152,7 +152,7 @@ class _ColumnGroups:
             moved = self._totals(sums * move) ** 2 / self._totals(move**2)
             explained = np.maximum(self._totals(sums**2) - moved, 0)
         chi_squared = explained / max(score_unit(scores) * len(psi), 1e-300)
-        return score_unit(psi) * equivalent_statistic(chi_squared, self._degrees)
+        return score_unit(psi) * equivalent_statistic(chi_squared / design_effects, self._degrees)
 
     def _totals(self, by_direction: Floats) -> Floats:
         return np.add.reduceat(by_direction, self._starts)

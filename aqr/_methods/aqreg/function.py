@@ -1,6 +1,6 @@
 """`aqreg`: additive quantile regression, with no selection."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any, Literal, overload
 
 from aqr._errors import FormulaError, warn
@@ -14,12 +14,14 @@ from aqr._support.memory import require_memory
 @overload
 def aqreg(
     formula: str, data: Any, tau: float = ..., *, spline_df: int | None = ..., weights: Any = ...,
+    cluster: Hashable = ...,
     missing: Literal["rows", "columns", "median", "raise"] = ..., random_state: Any = ...,
 ) -> AdditiveFit: ...  # fmt: skip
 @overload
 def aqreg(
     formula: str, data: Any, tau: Iterable[float], *, spline_df: int | None = ...,
-    weights: Any = ..., missing: Literal["rows", "columns", "median", "raise"] = ...,
+    weights: Any = ..., cluster: Hashable = ...,
+    missing: Literal["rows", "columns", "median", "raise"] = ...,
     random_state: Any = ...,
 ) -> QuantileSet[AdditiveFit]: ...  # fmt: skip
 @explains_options
@@ -30,6 +32,7 @@ def aqreg(
     *,
     spline_df: int | None = None,
     weights: Any = None,
+    cluster: Hashable = None,
     missing: Literal["rows", "columns", "median", "raise"] = "rows",
     random_state: Any = 0,
 ) -> AdditiveFit | QuantileSet[AdditiveFit]:
@@ -39,8 +42,8 @@ def aqreg(
     ----------
     formula : str
         Such as ``"y ~ a + I(b) + C(g)"``. A bare numeric column gets a spline, and ``I(b)`` is
-        linear.
-    data, tau, spline_df, weights, missing
+        linear. The response may be ``Surv(time, event)``.
+    data, tau, spline_df, weights, cluster, missing
         As in `aqfs`.
     random_state : int, numpy.random.Generator or None
         Seeds bootstrap standard errors.
@@ -57,13 +60,28 @@ def aqreg(
     [2, 2, 1]
     """
     taus, seed = check_taus(tau), check_seed(random_state)
-    problem = prepare(formula, data, weights=weights, missing=missing, spline_df=spline_df)
+    problem = prepare(
+        formula,
+        data,
+        weights=weights,
+        missing=missing,
+        spline_df=spline_df,
+        cluster=cluster,
+        takes_survival=True,
+    )
+    problem.check_reach(taus)
     _check_size(problem)
     design, notes = problem.design(range(problem.candidates.count)), problem.notes.lines()
     for caution in design.cautions():
         warn(caution)
     call = describe_call(
-        aqreg, formula, tau=tau, spline_df=spline_df, weights=weights, missing=missing
+        aqreg,
+        formula,
+        tau=tau,
+        spline_df=spline_df,
+        weights=weights,
+        cluster=cluster,
+        missing=missing,
     )
     return one_or_several(tau, [AdditiveFit(design, t, call, notes, _seed=seed) for t in taus])
 

@@ -1,21 +1,21 @@
 """`resample`: repeated train/test splits, the protocol of the paper's Table 7."""
 
 import numbers
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from aqr._engine.loss import check_loss
+from aqr._engine.censored_fit import fit_response
 from aqr._engine.screening.scores import Scorer
-from aqr._engine.simplex.solver import QuantileSimplex
 from aqr._errors import AqrError, FormulaError
 from aqr._formula import Problem, prepare
 from aqr._methods.aqfs.registry import SELECTORS
 from aqr._methods.aqfs.selection import Search
 from aqr._methods.resample.result import ResampleResult
+from aqr._model import study
 from aqr._model.base import as_list
 from aqr._model.prediction.held_out import predict_rows
 from aqr._path.forward import forward_path
@@ -53,6 +53,7 @@ def resample(
     spline_df: int | None = None,
     keep: Any = (),
     weights: Any = None,
+    cluster: Hashable = None,
     missing: Literal["rows", "columns", "median", "raise"] = "rows",
     n_jobs: int | None = None,
     random_state: Any = 0,
@@ -70,7 +71,8 @@ def resample(
     splits : int
         The number of random splits.
     test_size : float or int
-        The share of the rows to test on, rounded to whole rows, or their number.
+        The share of the rows to test on, rounded to whole rows, or their number. With
+        `cluster`, whole clusters are tested on, and that is their average.
     select : selector or list of selectors
         Those of `aqfs`. Several share one path. The paper's Table 7 uses "gamboost".
     prescreen : int, None, or a list of them
@@ -82,7 +84,7 @@ def resample(
     rank_on : {"training", "all"}
         Rank the candidates within each training set, or once on all rows, as the paper seems to.
         "all" lets the test rows influence the choice, so its errors are optimistic.
-    steps, spline_df, keep, weights, missing
+    steps, spline_df, keep, weights, cluster, missing
         As in `aqfs`. Default sizes, knots and medians come from each training set.
     n_jobs : int, optional
         The number of workers, or -1 for one on each core. With None, an enclosing
@@ -118,8 +120,10 @@ def resample(
     check_jobs(n_jobs)
     check_progress(progress)
     problem = prepare(
-        formula, data, keep=keep, weights=weights, missing=missing, spline_df=spline_df
-    )
+        formula, data, keep=keep, weights=weights, missing=missing, spline_df=spline_df,
+        cluster=cluster, takes_survival=True,
+    )  # fmt: skip
+    problem.check_reach(taus)
     count = problem.candidates.count
     if not count:
         raise FormulaError('There are no candidates to select from. Name some, as in "y ~ .".')
@@ -142,20 +146,22 @@ def resample(
     call = describe_call(
         resample, formula, tau=tau, splits=splits, test_size=test_size, select=select,
         prescreen=prescreen, exempt=exempt, rank_on=rank_on, steps=steps, spline_df=spline_df,
-        keep=keep, weights=weights, missing=missing,
+        keep=keep, weights=weights, cluster=cluster, missing=missing,
     )  # fmt: skip
+    design = problem.design([])
     return ResampleResult(
         _call=call,
         _response=problem.response,
         _index=problem.index,
-        _tests=np.array(tests),
+        _tests=np.array(tests) if problem.clusters is None else tests,
         _outcomes=pd.DataFrame(
             [{"split": split, **row} for split, rows in enumerate(outcomes) for row in rows]
         ),
         _n_candidates=count,
         _is_ranked_on_all=bool(trial.rankings),
         _kept=problem.kept_names,
-        _data_notes=problem.notes.lines(),
+        _data_notes=[*study.notes(design), *problem.notes.lines()],
+        _facts=study.facts(design),
     )
 
 
@@ -210,7 +216,9 @@ class _Trial:
             )
             if search is None or search.scorer is not scorer:
                 search = Search(pool, scorer, taus=tuple(self.taus))
-            constant = QuantileSimplex(training.y, tau, training.weights).coefficients()
+            constant = fit_response(
+                None, training.y, tau, training.weights, training.censoring
+            ).coefficients()
             for selector in self.selectors:
                 selection = SELECTORS[selector].select(screening, search)
                 terms = [term.name for term in selection.fit._design.terms[screening.n_kept :]]
@@ -255,6 +263,4 @@ class _Trial:
                     yield tau, pool, make_scorer(pool, self.steps)
 
     def _error(self, predicted: Floats, test: Ints, tau: float) -> float:
-        y, weights = self.problem.y, self.problem.weights
-        losses = check_loss(y[test] - predicted, tau)
-        return float(np.average(losses, weights=None if weights is None else weights[test]))
+        return float(self.problem.yardstick.mean_loss(predicted, tau, test))

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -35,12 +35,18 @@ class ResampleResult(Shown):
     _call: str
     _response: Hashable
     _index: pd.Index  # of the rows used
-    _tests: Ints  # each split's test rows, as positions in the index
+    _tests: Ints | list[Ints]  # each split's test rows, as positions in the index
     _outcomes: pd.DataFrame
     _n_candidates: int
     _is_ranked_on_all: bool
     _kept: list[Hashable]
     _data_notes: list[str]
+    _facts: list[tuple[str, Any]] = field(default_factory=list)  # of events and clusters
+
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        """The number of splits, and of test rows: their mean, if clusters make it vary."""
+        return len(self._tests), round(sum(map(len, self._tests)) / len(self._tests))
 
     @property
     def splits(self) -> pd.DataFrame:
@@ -66,7 +72,7 @@ class ResampleResult(Shown):
         """
         outcomes = self._outcomes.assign(gain=self._outcomes["null_qpe"] - self._outcomes["qpe"])
         groups = outcomes.groupby(_SETTING, sort=False)
-        n_splits, n_test = self._tests.shape
+        n_splits, n_test = self._sizes
         # Nadeau and Bengio's correction: more splits of the same rows do not make it vanish.
         factor = (1 / n_splits + n_test / (len(self._index) - n_test)) ** 0.5
         columns = {}
@@ -97,10 +103,11 @@ class ResampleResult(Shown):
 
     def summary(self) -> Summary:
         """Return the errors and sizes, the frequent terms, and whether the models predict."""
-        n_splits, n_test = self._tests.shape
+        n_splits, n_test = self._sizes
         facts = [
             ("Response", self._response),
             ("Rows (n)", f"{len(self._index):,}"),
+            *self._facts,
             ("Candidates (p)", f"{self._n_candidates:,}"),
             ("Splits", f"{n_splits:,}"),
             ("Training rows", f"{len(self._index) - n_test:,}"),

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from aqr._engine.clusters import Clusters, design_effect
 from aqr._engine.simplex.solver import fit_quantile
 from aqr._formula import Design
 from aqr._formula.codings import Levels
@@ -37,15 +38,18 @@ def choose_smoothness(design: Design, tau: float) -> Design:
         return design
     n, y = design.n_rows, design.y
     weights = np.ones(n) if design.weights is None else design.weights / design.weights.mean()
+    if design.censoring:  # a row whose time is unknown keeps a trace of weight, as the solver needs
+        y, weights = design.yardstick.y, weights * np.maximum(design.yardstick.factors, 1e-4)
     others = design.select([k for k in range(len(design.recipes)) if k not in open_terms])
     rest = _orthogonal(np.hstack([np.empty((n, 0)), *others.bases()]))
     share = min((n - rest.shape[1]) / 2, max(_PILOT_COLUMNS, _LEAST_SHARE * len(open_terms)))
     smooths = [_Smooth(design.learnt(k), share / len(open_terms)) for k in open_terms]
 
     pilot, effects = _pilot(smooths, rest, y, tau, weights)
+    noises = [pilot.noise * effect for effect in _design_effects(design, smooths, y, pilot, tau)]
     shortlists = [
-        smooth.shortlist(effect, weights, pilot.noise)
-        for smooth, effect in zip(smooths, effects, strict=True)
+        smooth.shortlist(effect, weights, noise)
+        for smooth, effect, noise in zip(smooths, effects, noises, strict=True)
     ]
     chosen = [shortlist[0] for shortlist in shortlists]
     columns = [smooth.columns(basis) for smooth, basis in zip(smooths, chosen, strict=True)]
@@ -57,10 +61,22 @@ def choose_smoothness(design: Design, tau: float) -> Design:
             fit.add(smooth.columns(basis))
             gap = y - fit.residuals - pilot.fitted
             gap -= np.average(gap, weights=weights)
-            costs.append(weights @ gap**2 / pilot.noise + fit.n_params)
+            costs.append(weights @ gap**2 / noises[k] + fit.n_params)
         chosen[k] = shortlists[k][int(np.argmin(costs))]
         columns[k] = smooth.columns(chosen[k])
     return design.with_margins(dict(zip(open_terms, chosen, strict=True)))
+
+
+def _design_effects(
+    design: Design, smooths: list["_Smooth"], y: Floats, pilot: Pilot, tau: float
+) -> list[float]:
+    """Return how much any clusters raise the variance of each smooth term."""
+    if design.clusters is None:
+        return [1.0] * len(smooths)
+    clusters, scores = Clusters(design.clusters), tau - (y < pilot.fitted)
+    correlation = clusters.correlation(scores - scores.mean())
+    clumpings = [clusters.clumping(smooth.penalised()[0]) for smooth in smooths]
+    return [max(1.0, float(design_effect(correlation, each))) for each in clumpings]
 
 
 def _pilot(

@@ -31,7 +31,7 @@ class Effect:
     `lower` and `upper` bound it. `rug` holds the training values of x (a factor's are codes
     0..L-1), and `partial` the partial residuals there. A term with no single variable has
     `x=None`, and its value at each training row in `effect`, unless it is a `surface` or has
-    `curves`, one for each group.
+    `curves`, one for each group. The rows flagged as `censored` get marks of their own.
     """
 
     label: str
@@ -44,6 +44,7 @@ class Effect:
     partial: np.ndarray | None = None
     surface: Surface | None = None
     curves: Sequence[Effect] = ()
+    censored: np.ndarray | None = None
 
 
 def draw_panel(ax: Axes, series: dict[int, Effect]) -> None:
@@ -76,7 +77,7 @@ def draw_panel(ax: Axes, series: dict[int, Effect]) -> None:
     else:
         ax.locator_params(axis="x", nbins=5)
         if first.rug is not None:
-            _draw_rug(ax, first.rug)
+            _draw_rug(ax, first.rug, first.censored)
     canvas.set_labels(ax, xlabel=first.label)
 
 
@@ -93,7 +94,7 @@ def _draw_groups(ax: Axes, series: dict[int, Effect]) -> None:
     if len(entries) <= _MOST_NAMED_CURVES:
         canvas.add_legend(ax, [(line, name) for name, line in entries.items()], loc="best")
     ax.locator_params(axis="x", nbins=5)
-    _draw_rug(ax, np.asarray(first.rug))
+    _draw_rug(ax, np.asarray(first.rug), first.censored)
     canvas.set_labels(ax, xlabel=first.label)
 
 
@@ -133,16 +134,26 @@ def _draw_residuals(ax: Axes, effect: Effect, colour: str, shift: float, jitter:
         return
     x, y = np.asarray(effect.rug, dtype=float), canvas.finite_or_nan(effect.partial)
     generator = np.random.default_rng(0)  # the same picture each time
+    later = np.zeros(len(x), bool) if effect.censored is None else effect.censored
     if len(x) > _MOST_RESIDUALS:
         rows = generator.choice(len(x), _MOST_RESIDUALS, replace=False)
-        x, y = x[rows], y[rows]
+        x, y, later = x[rows], y[rows], later[rows]
     if effect.levels is not None:
         x = x + shift + generator.uniform(-jitter, jitter, len(x))
     size, alpha = (3.5, 0.55) if len(x) <= 400 else (2.2, 0.35)
-    ax.plot(x, y, "o", color=colour, markersize=size, markeredgewidth=0, alpha=alpha, zorder=0.9)
+    style: dict[str, Any] = {"color": colour, "alpha": alpha, "zorder": 0.9}
+    ax.plot(x[~later], y[~later], "o", markersize=size, markeredgewidth=0, **style)
+    if later.any():
+        ax.plot(x[later], y[later], "+", markersize=1.5 * size, markeredgewidth=0.8, **style)
 
 
-def _draw_rug(ax: Axes, rug: np.ndarray) -> None:
+def _draw_rug(ax: Axes, rug: np.ndarray, censored: np.ndarray | None) -> None:
+    if censored is not None:
+        _draw_ticks(ax, rug[censored], at_top=True)
+    _draw_ticks(ax, rug if censored is None else rug[~censored], at_top=False)
+
+
+def _draw_ticks(ax: Axes, rug: np.ndarray, at_top: bool) -> None:
     marks = np.sort(_finite(rug))
     if marks.size > _MOST_RUG_MARKS:
         # Even steps in rank keep the density, and the ends keep the outliers.
@@ -150,9 +161,9 @@ def _draw_rug(ax: Axes, rug: np.ndarray) -> None:
         marks = np.concatenate([marks[:20], marks[ranks], marks[-20:]])
     ax.plot(
         marks,
-        np.zeros(marks.size),
+        np.full(marks.size, float(at_top)),
         linestyle="none",
-        marker=2,  # a tick that points up
+        marker=3 if at_top else 2,  # a tick that points inwards
         markersize=6,
         markeredgewidth=0.6,
         color=canvas.ink(),

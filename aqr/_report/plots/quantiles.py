@@ -27,11 +27,13 @@ def plot_quantile_curves(
     xlabel: str,
     ylabel: str,
     note: str = "",
+    censored: np.ndarray | None = None,
+    follow_up: float = np.inf,
     ax: Any = None,
 ) -> Axes:
     """Draw the rows' (x, y), and a column of `curves` for each tau against its index.
 
-    With `levels`, x is a level's position.
+    With `levels`, x is a level's position. Past the end of the `follow_up`, no curve is drawn.
     """
     own_figure, ax = ax is None, canvas.one_axes(ax, (7.5, 4.8))
     generator = np.random.default_rng(0)  # the same picture each time
@@ -40,9 +42,14 @@ def plot_quantile_curves(
     if levels is not None:
         x = x + generator.uniform(-0.25, 0.25, len(x))
     size, alpha = (14, 0.55) if len(x) <= 500 else (5, 0.35)
-    ax.scatter(x, y, size, color=canvas.GREY, alpha=alpha, linewidths=0)
+    later = np.zeros(len(x), bool) if censored is None else censored[shown]
+    dots = ax.scatter(x[~later], y[~later], size, color=canvas.GREY, alpha=alpha, linewidths=0)
+    entries: list[tuple[Any, str]] = []
+    if censored is not None:
+        crosses = ax.scatter(x[later], y[later], 2 * size, canvas.GREY, marker="+", linewidths=0.7)
+        entries = [(crosses, "Censored"), (dots, "Event")]
 
-    entries, grid = [], curves.index.to_numpy()
+    grid, curves = curves.index.to_numpy(), curves.mask(curves > follow_up)
     for number, (tau, curve) in enumerate(curves.items()):
         style = {"linewidth": 2.4 if tau == 0.5 else 1.6, **canvas.line_style(number)}
         across, heights = grid, curve.to_numpy()

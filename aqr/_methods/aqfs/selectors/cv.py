@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aqr._engine.loss import check_loss
-from aqr._engine.simplex.solver import QuantileSimplex
+from aqr._engine.censored_fit import fit_response
 from aqr._errors import AqrError
 from aqr._formula import Design, Problem
 from aqr._methods.aqfs.selection import Search, Selection, describe_noise
@@ -36,19 +35,14 @@ def select_by_cross_validation(screening: Screening, search: Search) -> Selectio
             f"The kept terms have {screening.n_params[0]} parameters, too many for the {fewest} "
             "rows that a fold is fitted on. Keep fewer terms, or make them linear with I(x)."
         )
-    weights = np.ones(n) if problem.weights is None else problem.weights
     losses = np.empty((n_folds, screening.n_steps + 1))
     with Progress(f"Cross-validating at tau {screening.tau:g}", n_folds, progress) as bar:
         for fold in range(n_folds):
             held_out = np.flatnonzero(folds == fold)
-            residuals = problem.y[held_out, None] - _predict_fold(
-                problem, held_out, screening, solver
-            )
-            losses[fold] = np.average(
-                check_loss(residuals, screening.tau), axis=0, weights=weights[held_out]
-            )
+            predicted = _predict_fold(problem, held_out, screening, solver)
+            losses[fold] = problem.yardstick.mean_loss(predicted.T, screening.tau, held_out)
             bar.advance()
-    fold_weights = np.bincount(folds, weights).astype(np.float64)
+    fold_weights = np.bincount(folds, problem.yardstick.weights).astype(np.float64)
     return CrossValidatedSelection.from_folds(screening, losses, fold_weights)
 
 
@@ -61,7 +55,8 @@ def _predict_fold(problem: Problem, held_out: Ints, screening: Screening, solver
     design = search_design(training, entered, tau)
     new = _bases_on(design, problem.rows_frame(held_out, entered))
 
-    fit, matrix = QuantileSimplex(design.y, tau, design.weights), np.ones((len(held_out), 1))
+    fit = fit_response(None, design.y, tau, design.weights, design.censoring)
+    matrix = np.ones((len(held_out), 1))
     predictions = [matrix @ fit.coefficients()]
     for basis, new_basis in zip(design.bases(), new, strict=True):
         fit.add(basis)

@@ -66,7 +66,7 @@ class NestedSelection(Selection):
     def _swayed_by_outliers(self, screening: Screening) -> list[str]:
         """Warn if a few huge residuals so swell the loss that a plain effect hardly lowers it."""
         missed = self.size + np.flatnonzero(screening.p_noise[self.size :] <= NOISE_LEVEL)
-        if self.rule not in QBIC_EXPONENTS or not len(missed):
+        if self.rule not in QBIC_EXPONENTS or not len(missed) or screening.design.censoring:
             return []
         residuals = self.fit._residuals()
         cap = OUTLIER_SIZE * robust_scale(residuals)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aqr._engine.loss import check_loss, robust_scale
-from aqr._engine.screening.evidence import Evidence
+from aqr._engine.screening.clustered import ClusteredScorer, evidence_for
 from aqr._engine.screening.scores import Scorer, leader
 from aqr._engine.simplex.solver import QuantileSimplex, fit_quantile
 from aqr._methods.aqfs.selectors.adaptive.quantile import QuantileCriterion
@@ -84,7 +84,8 @@ def adaptive_search(
     `kept` holds the (n, k) columns of terms that are in every model, and `n_candidates` is the
     number of candidates before any pre-screening.
     """
-    terms = Terms(scorer.candidates, kept, n_candidates or scorer.candidates.count)
+    clusters = scorer.clusters if isinstance(scorer, ClusteredScorer) else None
+    terms = Terms(scorer.candidates, kept, n_candidates or scorer.candidates.count, clusters)
     centred = y - np.median(y)
     weights = np.ones(len(y)) if weights is None else weights / weights.mean()
     selector = _Selector(centred / robust_scale(centred), weights, terms, scorer, advance)
@@ -143,9 +144,10 @@ class _Selector:
         self, working: Working, model: Model, favoured: Collection[int], share: float
     ) -> Stepwise:
         critical = math.log(self._terms.total / level(0))
+        correlation = self._terms.correlation(working.scores * self._weights, model)
         criterion = SquaresCriterion(
             working.response, working.weights, working.n_effective(self._weights, critical),
-            DiscoveryPrices(self._terms, favoured, share), self._terms, self._scan,
+            DiscoveryPrices(self._terms, favoured, share, correlation), self._terms, self._scan,
         )  # fmt: skip
         return Stepwise(criterion, self._terms, model, self._advance)
 
@@ -167,7 +169,8 @@ class _Selector:
         """Return the search, its loss with the user's weights alone, and the loss per nat."""
         spread = np.ones(len(self._y)) if divisor is None else divisor
         known = dict.fromkeys(self.spread, 1) | self.location
-        price = self._confirmation_price(tau)
+        correlation = self._correlation_at(tau)
+        price = self._confirmation_price(tau, correlation)
         model, moves, newcomer = self.location, [], None
         while True:
             criterion = QuantileCriterion(
@@ -186,13 +189,23 @@ class _Selector:
                 break  # with ties in y, a high score need not lower the loss at all
             newcomer = runner_up[0]
             known |= model | {newcomer: 1}
+        evidence = [
+            criterion.evidence(model, j) / self._terms.design_effect(j, size, correlation)
+            for j, size in model.items()
+        ]
         found = AdaptiveSearch(
-            model, self.location, self.spread, [criterion.evidence(model, j) for j in model],
+            model, self.location, self.spread, evidence,
             divisor, [*self._stages, ("quantile", moves)], self._undone, runner_up,
         )  # fmt: skip
         return found, float(self._weights @ check_loss(fit.residuals, tau)), criterion.unit
 
-    def _confirmation_price(self, tau: float) -> Callable[[Model], float]:
+    def _correlation_at(self, tau: float) -> float:
+        if not isinstance(self._scorer, ClusteredScorer):
+            return 0.0
+        fit = fit_quantile(self._terms.design(self.location)[1:].T, self._y, tau, self._weights)
+        return self._terms.correlation(fit.rank_scores(), self.location)
+
+    def _confirmation_price(self, tau: float, correlation: float) -> Callable[[Model], float]:
         """Price the terms at tau: little where the other models imply an effect, else BIC's.
 
         A curve or a knot that the location does not need costs double.
@@ -211,7 +224,9 @@ class _Selector:
             unexpected = max(width - max(expected, _CUBIC), 0) + (expected == 1 < width)
             return entry + _PER_COLUMN * (width - 1 + unexpected)
 
-        return lambda model: sum(of_term(*term) for term in model.items())
+        return lambda model: sum(
+            of_term(*term) * self._terms.design_effect(*term, correlation) for term in model.items()
+        )
 
     def _best_stranger(
         self, fit: QuantileSimplex, weights: Floats, known: Model
@@ -223,6 +238,6 @@ class _Selector:
         scores = self._scorer.scores(psi)
         scores[list(known)] = -1
         best = leader(scores)
-        evidence = Evidence(self._scorer, psi, weights, self._terms.total - len(known))
+        evidence = evidence_for(self._scorer, psi, weights, self._terms.total - len(known))
         basis = self._scorer.candidates.basis(best)
         return best, evidence.p_noise(best, scores[best], basis, fit.orthonormal_design)

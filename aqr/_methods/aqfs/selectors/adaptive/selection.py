@@ -10,6 +10,7 @@ import pandas as pd
 from aqr._engine.loss import check_loss
 from aqr._methods.aqfs.selection import Selection
 from aqr._model.additive import AdditiveFit
+from aqr._model.study import WEIGHTED_SEARCH_NOTE
 from aqr._path.screening import Screening
 from aqr._report.plots.path import plot_path
 from aqr._report.summary import Table, format_p, join_names
@@ -127,6 +128,8 @@ class AdaptiveSelection(Selection):
             )
         if isinstance(self.fit, SpreadWeightedFit):
             notes.append(WEIGHTING_NOTE)
+        elif self.fit._design.censoring:
+            notes.append(WEIGHTED_SEARCH_NOTE)
         elif self.spread:
             notes.append(
                 "The fit is not weighted by the spread, since that seemed to predict worse."

@@ -16,6 +16,7 @@ from aqr._methods.aqfs.selectors.adaptive.selection import (
 )
 from aqr._model.additive import AdditiveFit
 from aqr._model.smooth.inference import kept_bases
+from aqr._path.screen import make_scorer
 from aqr._path.screening import NOISE_LEVEL, Screening
 from aqr._support.progress import Progress
 
@@ -24,12 +25,19 @@ def select_adaptively(screening: Screening, search: Search) -> Selection:
     """Search on from the first steps of the path, as far as they beat noise."""
     problem = search.problem
     n_clear = len(list(takewhile(lambda chance: chance <= NOISE_LEVEL, screening.p_noise)))
-    with Progress(f"Searching at tau {screening.tau:g}", None, search.progress) as bar:
+    known = problem.without_censoring()
+    scorer = make_scorer(known) if problem.censoring else search.scorer
+    with (
+        scorer.releasing_on_error(),
+        Progress(f"Searching at tau {screening.tau:g}", None, search.progress) as bar,
+    ):
         found = adaptive_search(
-            problem.y, screening.tau, search.scorer, screening.entered[:n_clear].tolist(),
-            kept=kept_bases(problem, screening.tau), weights=problem.weights,
+            known.y, screening.tau, scorer, screening.entered[:n_clear].tolist(),
+            kept=kept_bases(known, screening.tau), weights=known.weights,
             n_candidates=screening.n_candidates, advance=bar.advance,
         )  # fmt: skip
+    if scorer is not search.scorer:
+        scorer.release()
     names, runner_up = problem.names, found.runner_up
     moves = [(stage, move) for stage, made in found.stages for move in made]
     # A search that never left the empty model shows what it tried.
@@ -50,7 +58,7 @@ def _reported_fit(problem: Problem, screening: Screening, found: AdaptiveSearch)
     sizes = [size if problem.candidates.resizable(j) else None for j, size in found.model.items()]
     design = problem.design(list(found.model), sizes)
     tau, notes, is_selected = screening.tau, screening.data_notes, bool(found.model)
-    if found.fitted_spread is None:
+    if found.fitted_spread is None or problem.censoring:
         return AdditiveFit(
             design, tau, "", notes, is_selected, screening.seed, _solver=screening.solver
         )

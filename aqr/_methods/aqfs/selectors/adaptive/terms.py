@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from aqr._engine.candidates import Candidates
+from aqr._engine.clusters import Clusters, design_effect
 from aqr._support.arrays import Floats
 
 # Each term's size, by candidate. A term whose size is fixed has size 1, as a straight line has.
@@ -27,10 +28,17 @@ _LEVEL, _LEVEL_PER_TERM = 0.035, 0.01
 class Terms:
     """The columns of the candidates at each size, one column a row, centred and scaled."""
 
-    def __init__(self, candidates: Candidates, kept: Sequence[Floats], total: int) -> None:
+    def __init__(
+        self,
+        candidates: Candidates,
+        kept: Sequence[Floats],
+        total: int,
+        clusters: Clusters | None = None,
+    ) -> None:
         n = candidates.n_rows
         self.total = total  # of the candidates, before any pre-screening
-        self._candidates = candidates
+        self._candidates, self._clusters = candidates, clusters
+        self._clumping: dict[Option, float] = {}
         self._kept = np.vstack([np.ones((1, n)), *(_standardised(basis) for basis in kept)])
         self._largest = max(3, round(2.4 * n**0.25))
         self.columns = lru_cache(max(64, _CACHED_CELLS // (4 * n)))(self._columns)
@@ -45,6 +53,22 @@ class Terms:
     def design(self, model: Model) -> Floats:
         """Return the constant, the kept terms' columns and then the model's, one a row."""
         return np.vstack([self._kept, *(self.columns(*term) for term in model.items())])
+
+    def correlation(self, scores: Floats, model: Model) -> float:
+        """Return the correlation within clusters of the scores that a model leaves."""
+        if self._clusters is None:
+            return 0.0
+        free = self._clusters.free(np.linalg.qr(self.design(model).T)[0])
+        return self._clusters.correlation(scores - scores.mean(), free)
+
+    def design_effect(self, candidate: int, size: int, correlation: float) -> float:
+        """Return how many times more than among independent rows noise would gain as this term."""
+        if self._clusters is None:
+            return 1.0
+        if (candidate, size) not in self._clumping:
+            columns = self.columns(candidate, size).T
+            self._clumping[candidate, size] = self._clusters.clumping(columns)
+        return max(1.0, float(design_effect(correlation, self._clumping[candidate, size])))
 
     def options(self, candidate: int, sizes: Sequence[int]) -> list[Option]:
         """Return the candidate at each of these sizes, or as near as it and the rows allow."""
@@ -89,7 +113,10 @@ class DiscoveryPrices:
     have as much again among themselves alone.
     """
 
-    def __init__(self, terms: Terms, favoured: Collection[int], share: float) -> None:
+    def __init__(
+        self, terms: Terms, favoured: Collection[int], share: float, correlation: float = 0.0
+    ) -> None:
+        self._correlation = correlation
         self._terms, self._favoured, self._level = terms, favoured, share * level(0)
 
     def __call__(self, model: Model) -> float:
@@ -102,4 +129,5 @@ class DiscoveryPrices:
         rivals = len(self._favoured) if candidate in self._favoured else terms.total
         width = terms.width(candidate, size)
         share = 0.6 / width**1.5 if terms.resizable(candidate) else 1.0
-        return _critical(width, self._level * share / rivals)
+        effect = terms.design_effect(candidate, size, self._correlation)
+        return effect * _critical(width, self._level * share / rivals)
