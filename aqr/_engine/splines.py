@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aqr._support.arrays import Floats
-from aqr._support.jit import kernel
+from aqr._support.jit import portable_kernel
 
 
 class Spline(NamedTuple):
@@ -79,13 +79,13 @@ def spline_basis(x: Floats, spline: Spline) -> Floats:
     return columns[1:].T
 
 
-@kernel
+@portable_kernel
 def _de_boor(x: Floats, knots: Floats, values: Floats, columns: Floats) -> None:
     degree = len(knots) - len(columns) - 1
     for row in range(len(x)):
         span = degree
-        while span < len(columns) - 1 and knots[span + 1] <= x[row]:
-            span += 1
+        for k in range(degree + 1, len(columns)):
+            span += knots[k] <= x[row]
         values[0] = 1.0
         for level in range(1, degree + 1):
             carried = 0.0

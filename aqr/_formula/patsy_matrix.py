@@ -10,13 +10,17 @@ from aqr._formula.terms import LearntTerm
 from aqr._support.arrays import Floats
 
 _TERMS_AT_ONCE = 50  # patsy's time grows faster than the number of terms
+_MOST_ROWS = 20_000  # past this, patsy's bs() would take longer than the fit
 
 
 def patsy_matrix(terms: list[LearntTerm], n_rows: int) -> Floats:
     """Return the intercept and then each term's columns, in order.
 
-    patsy sees numbered variables, so no column's name can shadow ``bs`` or be run as code.
+    patsy sees numbered variables, so no column's name can shadow ``bs`` or be run as code. A
+    long table gets the same columns from the terms themselves, as new rows always do.
     """
+    if n_rows > _MOST_ROWS:
+        return np.vstack([np.ones(n_rows), *(term.columns(term.values).T for term in terms)]).T
     import patsy
 
     pieces = [np.ones((n_rows, 1))]

@@ -6,7 +6,7 @@ badly scaled data. It only ever sees an orthonormal design and a standardised re
 
 import threading
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,13 +27,40 @@ _FAIR_ITERATIONS = 50  # a model too large for so many cannot be expected to com
 _WARNINGS_LOCK = threading.Lock()  # the filters are global
 
 
-def _run(design: Floats, y: Floats, tau: float, **options: float) -> Any:
+class _Estimate(NamedTuple):
+    """What is kept of QuantReg's results, which hold a copy of the design."""
+
+    params: Floats
+    covariance: Floats
+    iterations: int
+    sparsity: float
+    bandwidth: float
+
+
+class _Independent(np.ndarray):
+    """Columns that know their rank, for which QuantReg would spend a long table's SVD."""
+
+    __array_priority__ = -1.0  # what is computed from them is a plain array
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if function is np.linalg.matrix_rank:
+            return self.shape[1]
+        return super().__array_function__(function, types, args, kwargs)
+
+
+def _run(design: Floats, y: Floats, tau: float, **options: float) -> _Estimate:
     from statsmodels.regression.quantile_regression import QuantReg
 
     # Its warnings are about convergence, which the callers check, and about its own covariance.
     with _WARNINGS_LOCK, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        return QuantReg(y, design, hasconst=True).fit(q=tau, **options)
+        model = QuantReg(y, design, hasconst=True)
+        model.exog = model.exog.view(_Independent)
+        results = model.fit(q=tau, **options)
+    return _Estimate(
+        np.asarray(results.params), np.asarray(results.cov_params()), results.iterations,
+        float(results.sparsity), float(results.bandwidth),
+    )  # fmt: skip
 
 
 class ReportedFit:
@@ -59,7 +86,7 @@ class ReportedFit:
         # Iterate for a second at most, if the last digits come from the pivots.
         self._iterations = int(np.clip(1e9 / (n * k * (k + 20) + 30 * k**3), 2, 300))
         self._results = _run(
-            design * self._weights[:, None] * n**0.5,
+            design * (self._weights * n**0.5)[:, None],
             (self._y - self._centre) / self._scale * self._weights,
             self.exact.tau,
             **({"max_iter": self._iterations} if self._is_finished else _TO_CONVERGENCE),
@@ -116,7 +143,7 @@ class ReportedFit:
         model.rank = exact.n_params
         model.df_model, model.df_resid = exact.n_params - 1.0, model.nobs - exact.n_params
         back = exact.coefficient_map() * model.nobs**0.5 * self._scale
-        covariance = back @ scaled.cov_params() @ back.T
+        covariance = back @ scaled.covariance @ back.T
         results = DesignResults(model, coefficients, covariance, design, prsquared)
         results.q, results.iterations = exact.tau, scaled.iterations
         results.sparsity = scaled.sparsity * self._scale

@@ -3,21 +3,27 @@
 import hashlib
 import re
 import sys
+import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
+from numba.extending import register_jitable
+
+from aqr._support.threads import is_worker
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Reordering sums lets LLVM vectorise them. NaN and infinity keep their meaning.
 _REORDER_SUMS = {"reassoc", "contract", "nsz"}
-
+# Compiling takes several seconds. Python gets this long instead, on arrays up to this size.
+_INTERPRETED_SECONDS, _INTERPRETED_CELLS = 2.0, 32_000
 
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"^from (aqr[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -47,6 +53,7 @@ def _compile(function: _Function, **options: Any) -> _Function:
     # A kernel that is called but not inlined exists in several copies, whose sums are ordered
     # differently. The one loaded first serves all, so last digits would depend on the cache.
     options |= {"forceinline": True, "nogil": True, "error_model": "numpy"}
+    options |= {"no_cfunc_wrapper": True}
     try:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the install nor the user's cache folder is writable
@@ -67,14 +74,66 @@ def kernel(function: _Function) -> _Function:
     return _compile(function, fastmath=_REORDER_SUMS)
 
 
-def ordered_kernel(function: _Function) -> _Function:
-    """Compile a loop whose sums must be taken in the order written."""
-    return _compile(function, fastmath={"contract"})
-
-
 def exact_kernel(function: _Function) -> _Function:
     """Compile a loop in which every operation is rounded as written."""
     return _compile(function, fastmath=False)
+
+
+def portable_kernel(function: _Function) -> _Function:
+    """Compile an exact loop that gives the same bits in plain Python, where it may run at first.
+
+    A small job in a new install then needs no compiler. Its helpers are portable or `inlined`.
+    """
+    compiled: Any = exact_kernel(function)
+    with suppress(AttributeError):  # numba calls this hook for arguments that it has no code for
+        compile_for, index = compiled._compile_for_args, compiled._cache._cache_file
+        is_cached = cache(lambda load=index._load_index: bool(load()))
+
+        def choose(*arguments: Any) -> Any:
+            if INTERPRETER.takes(arguments) and not is_cached():
+                return partial(INTERPRETER.run, function)
+            return compile_for(*arguments)
+
+        compiled._compile_for_args = choose
+    return cast(_Function, compiled)
+
+
+def inlined(function: _Function) -> _Function:
+    """Leave a small, exact function as it is, and let kernels call it."""
+    options = {"forceinline": True, "error_model": "numpy", "fastmath": False}
+    return cast(_Function, register_jitable(**options, no_cfunc_wrapper=True)(function))
+
+
+class _Interpreter(threading.local):
+    """Runs portable kernels in Python, until it is clear that compiling them would pay."""
+
+    seconds_left = _INTERPRETED_SECONDS
+    _deadline: float | None = None  # while a kernel runs
+
+    def takes(self, arguments: tuple[Any, ...]) -> bool:
+        if self._deadline is not None:  # a long kernel's inner loops are compiled under it
+            return time.thread_time() < self._deadline
+        if any(getattr(argument, "size", 0) > _INTERPRETED_CELLS for argument in arguments):
+            self.seconds_left = 0.0
+        return self.seconds_left > 0 and not is_worker()
+
+    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        if self._deadline is not None:
+            return function(*arguments)
+        self._deadline = deadline = time.thread_time() + self.seconds_left
+        try:
+            with np.errstate(all="ignore"):
+                result = function(*arguments)
+        finally:
+            self.seconds_left, self._deadline = deadline - time.thread_time(), None
+        return tuple(map(_plain, result)) if isinstance(result, tuple) else _plain(result)
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+INTERPRETER = _Interpreter()
 
 
 class _Announcer(event.Listener):

@@ -13,7 +13,8 @@ from collections.abc import Callable
 import numpy as np
 
 from aqr._support.arrays import Array, Bools, Floats
-from aqr._support.jit import kernel, ordered_kernel
+from aqr._support.jit import inlined, portable_kernel
+from aqr._support.lanes import lanes, repeated, store
 from aqr._support.threads import Team, available_threads
 
 _CELLS_PER_SORT = 40_000  # the values and their keys stay in the second-level cache
@@ -74,9 +75,8 @@ class Ranks:
         if _unpack(keys, row_mask, values, self._tie_bit, order, tied, misordered):
             keys[misordered] = np.argsort(values[misordered], axis=1)
             _unpack(keys, row_mask, values, self._tie_bit, order, tied, misordered)
-        _measure_stretch(
-            order, tied, self._tie_bit, np.empty((2, order.shape[1])), self.stretch[part]
-        )
+        if tied.any():
+            _measure_stretch(order, tied, self._tie_bit, np.empty((2, n)), self.stretch[part])
 
     def scores(self, psi: Floats, weights: Floats | None = None) -> Floats:
         """Return each variable's score. `psi` sums to zero."""
@@ -97,7 +97,7 @@ class Ranks:
         return scores
 
 
-@ordered_kernel
+@portable_kernel
 def _pack(values: Floats, row_mask: int, largest_key: int, keys: Array) -> None:
     """Round each variable to a grid over its range, and append the row."""
     for j in range(len(values)):
@@ -112,7 +112,7 @@ def _pack(values: Floats, row_mask: int, largest_key: int, keys: Array) -> None:
             target[i] = (int((x[i] - low) * scale) & ~row_mask) | i
 
 
-@kernel
+@portable_kernel
 def _unpack(
     keys: Array,
     row_mask: int,
@@ -145,7 +145,7 @@ def _unpack(
     return any_misordered
 
 
-@kernel
+@portable_kernel
 def _finish_order(x: Floats, rows: Array) -> bool:
     """Sort nearly sorted rows by insertion, and say whether they were near enough to finish."""
     moves = 0
@@ -161,7 +161,7 @@ def _finish_order(x: Floats, rows: Array) -> bool:
     return True
 
 
-@kernel
+@portable_kernel
 def _measure_stretch(order: Array, tied: Bools, tie_bit: int, work: Floats, stretch: Array) -> None:
     """Find the largest eigenvalue of each tied variable's score, relative to the untied 1 / pi^2.
 
@@ -197,10 +197,10 @@ def _measure_stretch(order: Array, tied: Bools, tie_bit: int, work: Floats, stre
                 eigenvalue += width * vector[k]
             if abs(eigenvalue - previous) < 1e-4:
                 break
-        stretch[j] = max(1.0, eigenvalue * np.pi**2)
+        stretch[j] = max(1.0, eigenvalue * np.pi * np.pi)
 
 
-@ordered_kernel
+@portable_kernel
 def _walk(
     order: Array,
     tied: Bools,
@@ -224,7 +224,7 @@ def _walk(
     for k in range(8):  # fill the last lanes with repeats
         plain[n_plain + k] = plain[max(n_plain - 1, 0)]
         general[n_general + k] = general[max(n_general - 1, 0)]
-    scale = 1.0 / n / n / n
+    scale, sums = 1.0 / n / n / n, np.empty(8)
 
     # Each lane takes a long run of neighbours, so that the processor reads ahead of it.
     run = -(-n_plain // 8)
@@ -232,14 +232,15 @@ def _walk(
         group = plain[k::run]
         a, b, c, d = order[group[0]], order[group[1]], order[group[2]], order[group[3]]
         e, f, g, h = order[group[4]], order[group[5]], order[group[6]], order[group[7]]
-        sa = sb = sc = sd = se = sf = sg = sh = (0.0, 0.0)
+        low = high = low_squares = high_squares = repeated(0.0)
         for i in range(np.uintp(n - 1)):
-            sa, sb = _step(sa, psi[a[i]]), _step(sb, psi[b[i]])
-            sc, sd = _step(sc, psi[c[i]]), _step(sd, psi[d[i]])
-            se, sf = _step(se, psi[e[i]]), _step(sf, psi[f[i]])
-            sg, sh = _step(sg, psi[g[i]]), _step(sh, psi[h[i]])
-        for place, (_, squares) in enumerate((sa, sb, sc, sd, se, sf, sg, sh)):
-            scores[group[place]] = scale * squares
+            low = low + lanes(psi[a[i]], psi[b[i]], psi[c[i]], psi[d[i]])
+            high = high + lanes(psi[e[i]], psi[f[i]], psi[g[i]], psi[h[i]])
+            low_squares, high_squares = low_squares + low * low, high_squares + high * high
+        store(sums, 0, low_squares)
+        store(sums, 4, high_squares)
+        for place in range(8):
+            scores[group[place]] = scale * sums[place]
 
     mask = np.uintp(tie_bit - 1)
     run = -(-n_general // 4)
@@ -257,18 +258,11 @@ def _walk(
             scores[group[place]] = scale * squares
 
 
-@ordered_kernel
-def _step(sums: tuple[float, float], psi: float) -> tuple[float, float]:
-    """Advance the running sum, and the sum of its squares, by one row."""
-    running = sums[0] + psi
-    return running, sums[1] + running * running
-
-
-@ordered_kernel
+@inlined
 def _general_step(
     sums: tuple[float, float, float], psi: float, weight: float, is_tie: bool
 ) -> tuple[float, float, float]:
-    """The same with weights and ties: a tied row takes the sum from before its run began."""
+    """Advance the sums by one row. A tied row takes the sum from before its run began."""
     running, below, squares = sums
     below = below if is_tie else running
     return running + psi, below, squares + weight * below * below

@@ -14,13 +14,15 @@ Basis row k has the dual value -edges[k]'gradient, and the fit is optimal when e
 long as the loss falls (Barrodale and Roberts 1973). Z is orthonormal, so an edge's length in fitted
 values is its own norm, and the steepest edge comes at no extra cost.
 
-Arrays may be larger than N needs; `size` says how much is in use.
+Arrays may be larger than N needs; `size` says how much is in use. The sides of `edges` are a
+multiple of 4, and its unused part is zero.
 """
 
 import numpy as np
 
 from aqr._support.arrays import Floats, Ints
-from aqr._support.jit import kernel
+from aqr._support.jit import inlined, portable_kernel
+from aqr._support.lanes import Lanes, lanes, load, repeated, store, total
 
 FREE = -1
 OPTIMAL, UNFINISHED, UNBOUNDED = 0, 1, 2
@@ -29,38 +31,55 @@ DUAL_TOLERANCE = 1e-10
 _SMALLEST_PIVOT = 1e-11
 
 
-@kernel
+@portable_kernel
 def _dot(a: Floats, b: Floats, size: int) -> float:
-    total = 0.0
-    for i in range(size):
-        total += a[i] * b[i]
-    return total
+    whole, sums = size - size % 4, repeated(0.0)
+    for i in range(0, whole, 4):
+        sums = sums + load(a, i) * load(b, i)
+    result = total(sums)
+    for i in range(whole, size):
+        result += a[i] * b[i]
+    return result
 
 
-@kernel
+@portable_kernel
 def combine(columns: Floats, size: int, coefficients: Floats, out: Floats) -> None:
     """Add Z times `coefficients` to `out`."""
-    whole = size - size % 4
-    for k in range(0, whole, 4):
-        z0, z1, z2, z3 = columns[k], columns[k + 1], columns[k + 2], columns[k + 3]
-        c0, c1 = coefficients[k], coefficients[k + 1]
-        c2, c3 = coefficients[k + 2], coefficients[k + 3]
-        for i in range(len(out)):
-            out[i] += c0 * z0[i] + c1 * z1[i] + c2 * z2[i] + c3 * z3[i]
-    for k in range(whole, size):
-        z0, c0 = columns[k], coefficients[k]
-        for i in range(len(out)):
-            out[i] += c0 * z0[i]
+    whole, last = len(out) - len(out) % 4, size - 1
+    for k in range(0, size, 4):  # past the last column, it is repeated with the coefficient 0
+        z0, z1 = columns[k], columns[min(k + 1, last)]
+        z2, z3 = columns[min(k + 2, last)], columns[min(k + 3, last)]
+        c0, c1 = coefficients[k], coefficients[k + 1] if k + 1 < size else 0.0
+        c2 = coefficients[k + 2] if k + 2 < size else 0.0
+        c3 = coefficients[k + 3] if k + 3 < size else 0.0
+        for i in range(0, whole, 4):
+            first = repeated(c0) * load(z0, i) + repeated(c1) * load(z1, i)
+            second = repeated(c2) * load(z2, i) + repeated(c3) * load(z3, i)
+            store(out, i, load(out, i) + (first + second))
+        for i in range(whole, len(out)):
+            out[i] += (c0 * z0[i] + c1 * z1[i]) + (c2 * z2[i] + c3 * z3[i])
 
 
-@kernel
+@portable_kernel
 def project(columns: Floats, size: int, vector: Floats, out: Floats) -> None:
     """Set `out` to Z' times `vector`."""
-    for k in range(size):
-        out[k] = _dot(columns[k], vector, len(vector))
+    whole, last = len(vector) - len(vector) % 4, size - 1
+    for k in range(0, size, 4):
+        k1, k2, k3 = min(k + 1, last), min(k + 2, last), min(k + 3, last)
+        z0, z1, z2, z3 = columns[k], columns[k1], columns[k2], columns[k3]
+        s0 = s1 = s2 = s3 = repeated(0.0)
+        for i in range(0, whole, 4):
+            v = load(vector, i)
+            s0, s1 = s0 + load(z0, i) * v, s1 + load(z1, i) * v
+            s2, s3 = s2 + load(z2, i) * v, s3 + load(z3, i) * v
+        t0, t1, t2, t3 = total(s0), total(s1), total(s2), total(s3)
+        for i in range(whole, len(vector)):
+            x = vector[i]
+            t0, t1, t2, t3 = t0 + z0[i] * x, t1 + z1[i] * x, t2 + z2[i] * x, t3 + z3[i] * x
+        out[k], out[k1], out[k2], out[k3] = t0, t1, t2, t3
 
 
-@kernel
+@portable_kernel
 def orthogonalise(
     columns: Floats, size: int, loadings: Floats, work: Floats, tolerance: float
 ) -> bool:
@@ -93,7 +112,7 @@ def orthogonalise(
     return True
 
 
-@kernel
+@portable_kernel
 def add_edge(columns: Floats, size: int, basis: Ints, edges: Floats) -> None:
     """Give the new column ``columns[size]`` an edge that leaves the basis rows on the fit."""
     edge = edges[size]
@@ -109,7 +128,7 @@ def add_edge(columns: Floats, size: int, basis: Ints, edges: Floats) -> None:
     basis[size] = FREE
 
 
-@kernel
+@portable_kernel
 def interpolate(
     columns: Floats, size: int, basis: Ints, edges: Floats, residuals: Floats, change: Floats
 ) -> float:
@@ -132,7 +151,7 @@ def interpolate(
     return left
 
 
-@kernel
+@portable_kernel
 def set_signs(
     residuals: Floats, weights: Floats, tau: float, basis: Ints, size: int, psi: Floats
 ) -> None:
@@ -143,7 +162,7 @@ def set_signs(
             psi[basis[k]] = 0.0
 
 
-@kernel
+@portable_kernel
 def certify(
     columns: Floats,
     size: int,
@@ -179,7 +198,7 @@ def certify(
     return loss, breach, wrong, on_fit
 
 
-@kernel
+@portable_kernel
 def line_search(
     residuals: Floats,
     rise: Floats,
@@ -199,31 +218,30 @@ def line_search(
     the loss falls for ever.
     """
     n = len(residuals)
-    available = 0.0
+    n_ahead = 0
     for i in range(n):
         ahead = (psi[i] * rise[i] > 0.0) & (abs(rise[i]) > smallest)
         steps[i] = abs(residuals[i] / rise[i]) if ahead else np.inf
-        available += weights[i] * abs(rise[i]) if ahead else 0.0
-    if available == 0.0 or not descent <= available * (1.0 + 1e-9):
-        return -1
+        n_ahead += ahead
 
-    # Few rows are crossed as a rule, so bracket the step with cheap passes before selecting.
-    descent = min(descent, available * (1.0 - 1e-9))
+    # Few rows are crossed as a rule, so bracket the step before selecting.
     growth = 3.0
-    while reach < 1e300:
-        within = 0.0
+    while True:
+        stop, within = 0, 0.0
         for i in range(n):
-            within += weights[i] * abs(rise[i]) if steps[i] <= reach else 0.0
-        if within > descent:
+            rows[np.uintp(stop)] = i
+            stop += steps[i] <= reach
+        for k in range(stop):
+            within += weights[rows[k]] * abs(rise[rows[k]])
+        if within * (1.0 - 1e-9) > descent:
+            break
+        if stop == n_ahead or not reach < 1e300:
+            if within == 0.0 or not descent <= within * (1.0 + 1e-9):
+                return -1
+            descent = within * (1.0 - 1e-9)
             break
         reach = min(reach * growth, 1e300)
         growth *= 1.5
-    stop = 0
-    for i in range(n):
-        rows[stop] = i
-        stop += steps[i] <= reach
-    if stop == 0:
-        return -1
 
     # Quickselect by weight: the answer stays within rows[start:stop].
     start = 0
@@ -251,13 +269,51 @@ def line_search(
     return start
 
 
-@kernel
+@inlined
 def _excess(dual: float, weight: float, tau: float) -> float:
     """Return how far a dual value lies outside its bounds."""
     return max(dual - weight * tau, weight * (tau - 1.0) - dual)
 
 
-@kernel
+@portable_kernel
+def _exchange(edges: Floats, leaving: int, work: Floats) -> None:
+    """Take from each edge the multiple of `direction` that keeps the entering row on the fit.
+
+    The `leaving` edge, which is zero, becomes `direction`. Duals and squared lengths are renewed.
+    """
+    row, direction, gradient, duals, lengths = work[0], work[1], work[2], work[3], work[4]
+    for k in range(0, len(row), 4):
+        e0, e1, e2, e3 = edges[k], edges[k + 1], edges[k + 2], edges[k + 3]
+        s0 = s1 = s2 = s3 = repeated(0.0)
+        for j in range(0, len(row), 4):
+            z = load(row, j)
+            s0, s1 = s0 + load(e0, j) * z, s1 + load(e1, j) * z
+            s2, s3 = s2 + load(e2, j) * z, s3 + load(e3, j) * z
+        s0 = repeated(-1.0 if k == leaving else total(s0))
+        s1 = repeated(-1.0 if k + 1 == leaving else total(s1))
+        s2 = repeated(-1.0 if k + 2 == leaving else total(s2))
+        s3 = repeated(-1.0 if k + 3 == leaving else total(s3))
+        p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = repeated(0.0)
+        for j in range(0, len(row), 4):
+            d, g = load(direction, j), load(gradient, j)
+            p0, q0 = _shift(e0, j, s0 * d, g, p0, q0)
+            p1, q1 = _shift(e1, j, s1 * d, g, p1, q1)
+            p2, q2 = _shift(e2, j, s2 * d, g, p2, q2)
+            p3, q3 = _shift(e3, j, s3 * d, g, p3, q3)
+        store(duals, k, lanes(total(p0), total(p1), total(p2), total(p3)))
+        store(lengths, k, lanes(total(q0), total(q1), total(q2), total(q3)))
+
+
+@inlined
+def _shift(
+    edge: Floats, start: int, change: Lanes, gradient: Lanes, dual: Lanes, squares: Lanes
+) -> tuple[Lanes, Lanes]:
+    values = load(edge, start) - change
+    store(edge, start, values)
+    return dual - values * gradient, squares + values * values
+
+
+@portable_kernel
 def pivot(
     columns: Floats,
     size: int,
@@ -276,13 +332,15 @@ def pivot(
     """
     n = len(residuals)
     rise, steps, rows = np.empty(n), np.empty(n), np.empty(n + 1, np.intp)
-    work = np.empty((7, size))
-    duals, lengths, slopes, basis_weights = work[0], work[1], work[2], work[3]
-    direction, entering_row, shares = work[4], work[5], work[6]
+    work = np.empty((7, size + -size % 4))
+    entering_row, direction, padded_gradient, duals = work[0], work[1], work[2], work[3]
+    lengths, slopes, basis_weights = work[4], work[5], work[6]
+    for k in range(len(direction)):
+        entering_row[k] = direction[k] = padded_gradient[k] = 0.0
     for k in range(size):
-        duals[k] = -_dot(edges[k], gradient, size)
-        lengths[k] = _dot(edges[k], edges[k], size)
+        padded_gradient[k] = gradient[k]
         basis_weights[k] = 0.0 if basis[k] == FREE else weights[basis[k]]
+    _exchange(edges, -1, work)
     distance = 1.0  # the last move in fitted values, as a guess at the next
 
     for count in range(budget):
@@ -331,17 +389,6 @@ def pivot(
         for j in range(size):
             entering_row[j] = columns[j, entering]
             direction[j] /= rise[entering]
-        for k in range(size):
-            shares[k] = _dot(edges[k], entering_row, size)
-        shares[leaving] = -1.0
-        for j in range(size):
-            edges[leaving, j] = 0.0
-        for k in range(size):
-            edge, share, dual, squares = edges[k], shares[k], 0.0, 0.0
-            for j in range(size):
-                value = edge[j] - share * direction[j]
-                edge[j] = value
-                dual -= value * gradient[j]
-                squares += value * value
-            duals[k], lengths[k] = dual, squares
+            edge[j], padded_gradient[j] = 0.0, gradient[j]
+        _exchange(edges, leaving, work)
     return UNFINISHED, budget

@@ -8,6 +8,7 @@ import numpy as np
 
 from aqr._engine.loss import robust_scale
 from aqr._engine.simplex import pivoting
+from aqr._engine.simplex.tall_columns import orthogonalise_together
 from aqr._engine.simplex.tied_rows import share_among_tied_rows
 from aqr._engine.simplex.vertex import Vertex
 from aqr._engine.simplex.working_set import is_tall, solve_near_fit
@@ -119,19 +120,12 @@ class QuantileSimplex:
         """
         vertex, before = self._vertex, self.n_params
         vertex.reserve(columns.shape[1])
-        size, work = before, np.empty(len(vertex.basis))
-        loadings, used = [], []
-        for k, column in enumerate(columns.T):
-            vertex.columns[size] = column
-            loading = np.empty(size + 1)
-            if pivoting.orthogonalise(vertex.columns, size, loading, work, _DEPENDENT):
-                loadings.append(loading)
-                used.append(self._n_offered + k)
-                size += 1
+        loadings, used = self._orthogonalise(columns)
+        size = before + len(used)
         if max_params is not None and size > max(max_params, before):
             return None
         self._loadings += loadings
-        self._used += used
+        self._used += [self._n_offered + k for k in used]
         self._n_offered += columns.shape[1]
         vertex.grow_to(size)
         if start is not None:
@@ -139,6 +133,21 @@ class QuantileSimplex:
         if size > before or start is not None:
             self._solve()
         return size - before
+
+    def _orthogonalise(self, columns: Floats) -> tuple[list[Floats], list[int]]:
+        """Write the columns after the design. Return the loadings and places of the new ones."""
+        design, size = self._vertex.columns, self.n_params
+        if loadings := orthogonalise_together(design, size, columns):
+            return loadings, list(range(len(loadings)))
+        loadings, used, work = [], [], np.empty(len(design))
+        for k, column in enumerate(columns.T):
+            design[size] = column
+            loading = np.empty(size + 1)
+            if pivoting.orthogonalise(design, size, loading, work, _DEPENDENT):
+                loadings.append(loading)
+                used.append(k)
+                size += 1
+        return loadings, used
 
     def _move_to(self, coefficients: Floats) -> None:
         target = coefficients / self._scale

@@ -6,15 +6,16 @@ import numpy as np
 
 from aqr._engine.simplex import pivoting
 from aqr._support.arrays import Floats
+from aqr._support.lanes import padded
 
 # About a tenth of a second's arithmetic, after which Python can notice Ctrl-C.
 _WORK_PER_CALL = 200_000_000
 _PIVOTS_PER_COLUMN = 500
+_LARGE_DESIGN = 1_000_000  # cells; it gets no spare room, and grows where it lies
 
 
-def _aligned(n_rows: int, n_columns: int) -> Floats:
-    """Return an array that starts on a cache line, so that few vector loads straddle two."""
-    memory = np.empty(n_rows * n_columns + 8)
+def _aligned(memory: Floats, n_rows: int, n_columns: int) -> Floats:
+    """Return a view that starts on a cache line, so that few vector loads straddle two."""
     start = -memory.ctypes.data // 8 % 8
     return memory[start : start + n_rows * n_columns].reshape(n_rows, n_columns)
 
@@ -26,8 +27,9 @@ class Vertex:
         n = len(weights)
         self.weights, self.tau = weights, tau
         self.size = 1
-        self.columns = np.full((1, n), n**-0.5)
-        self.edges = np.ones((1, 1))
+        self._memory = np.full(n, n**-0.5)  # what `columns` is a view of
+        self.columns = self._memory.reshape(1, n)
+        self.edges = np.diag([1.0, 0, 0, 0])
         self.basis = np.full(1, pivoting.FREE, np.intp)
         self.psi = np.zeros(n)
         self.gradient = np.zeros(1)
@@ -35,23 +37,52 @@ class Vertex:
 
     def copy(self) -> "Vertex":
         twin = copy.copy(self)
-        twin._reallocate(min(len(self.basis), self.size + 8))
+        capacity = min(len(self.basis), self.size + 8)
+        twin._move_columns(capacity)
+        twin._move_edges(capacity)
         twin.psi = self.psi.copy()
         return twin
 
     def reserve(self, extra: int) -> None:
         """Make room for more columns."""
         needed = self.size + extra
-        if needed > len(self.basis):
-            self._reallocate(8 * -(-max(needed, self.size * 3 // 2) // 8))
+        if needed <= len(self.basis):
+            return
+        is_large = self.size * len(self.psi) >= _LARGE_DESIGN
+        capacity = needed if is_large else 8 * -(-max(needed, self.size * 3 // 2) // 8)
+        if not (is_large and self._extend_columns(capacity)):
+            self._move_columns(capacity)
+        self._move_edges(capacity)
 
-    def _reallocate(self, capacity: int) -> None:
-        size = self.size
-        columns, edges = _aligned(capacity, len(self.psi)), _aligned(capacity, capacity)
-        columns[:size], edges[:size, :size] = self.columns[:size], self.edges[:size, :size]
+    def _move_columns(self, capacity: int) -> None:
+        self._memory = np.empty(capacity * len(self.psi) + 8)
+        columns = _aligned(self._memory, capacity, len(self.psi))
+        columns[: self.size] = self.columns[: self.size]
+        self.columns = columns
+
+    def _extend_columns(self, capacity: int) -> bool:
+        """Grow without holding two copies, and say whether that could be done."""
+        if self.columns.base is not self._memory:  # as after unpickling
+            return False
+        start = (self.columns.ctypes.data - self._memory.ctypes.data) // 8
+        n_columns, n = self.columns.shape
+        del self.columns
+        try:
+            self._memory.resize(start + capacity * n)
+            n_columns = capacity
+        except ValueError:  # NumPy refuses while someone holds a view
+            pass
+        finally:
+            self.columns = self._memory[start : start + n_columns * n].reshape(n_columns, n)
+        return n_columns == capacity
+
+    def _move_edges(self, capacity: int) -> None:
+        size, side = self.size, padded(capacity)
+        edges = _aligned(np.zeros(side * side + 8), side, side)
+        edges[:size, :size] = self.edges[:size, :size]
         basis = np.empty(capacity, np.intp)
         basis[:size] = self.basis[:size]
-        self.columns, self.edges, self.basis = columns, edges, basis
+        self.edges, self.basis = edges, basis
         self.gradient = np.zeros(capacity)
 
     def grow_to(self, size: int) -> None:

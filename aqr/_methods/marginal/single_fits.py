@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aqr._engine.candidates import Candidates
+from aqr._engine.candidates import Candidates, MatrixCandidates
 from aqr._engine.loss import robust_scale
 from aqr._engine.simplex.pivoting import (
     FREE,
@@ -76,6 +76,14 @@ def marginal_scores(
     return np.where(scores > (ZERO_RESIDUAL * scale) ** 2, scores, 0.0)
 
 
+def scores_of_variables(
+    base: QuantileSimplex, spline_df: int, weights: Floats | None, variables: Array
+) -> Floats:
+    """Return the scores of (m, n) variables, each with its default spline."""
+    candidates = MatrixCandidates(variables.T, spline_df)
+    return marginal_scores(base, candidates, np.ones(len(variables), np.bool_), spline_df, weights)
+
+
 def _default_bases(variables: Array, size: int) -> Floats:
     """Return (m, size, n) columns that span, with a constant, each variable's default spline."""
     x = np.require(variables, np.float64, ["C", "W"])
@@ -113,8 +121,6 @@ def _fill_powers(variables: Floats, bases: Floats) -> None:
                 power[i] = previous[i] * first[i]
 
 
-# This kernel calls those of pivoting.py, which saves a second simplex. numba's cache does not see
-# edits there, so delete __pycache__ after one. An install replaces both files.
 @kernel
 def _fit_each(
     design: Floats,
@@ -128,7 +134,8 @@ def _fit_each(
     """Score each of `bases`, or leave NaN. `start` holds the residuals from `design` (N, n)."""
     n_base, n = design.shape
     most = n_base + bases.shape[1]
-    columns, edges = np.empty((most, n)), np.empty((most, most))
+    side = most + -most % 4
+    columns, edges = np.empty((most, n)), np.empty((side, side))
     basis, gradient, work = np.empty(most, np.intp), np.empty(most), np.empty(most)
     residuals, psi = np.empty(n), np.empty(n)
     for k in range(n_base):
@@ -141,8 +148,9 @@ def _fit_each(
             size += orthogonalise(columns, size, gradient, work, 1e-8)
         for k in range(size):
             basis[k] = FREE
-            for other in range(size):
-                edges[k, other] = k == other
+        for k in range(side):
+            for other in range(side):
+                edges[k, other] = (k == other) & (k < size)
         _copy(jittered, residuals)
         set_signs(residuals, weights, tau, basis, size, psi)
         project(columns, size, psi, gradient)

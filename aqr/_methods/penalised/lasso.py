@@ -18,6 +18,7 @@ from aqr._engine.loss import check_loss
 from aqr._engine.simplex.vertex import Vertex
 from aqr._errors import AqrError
 from aqr._support.arrays import Floats, Ints
+from aqr._support.lanes import padded
 
 # Ties in y make pivots of length zero, which can cycle. A fixed jitter prevents them. It chooses
 # the basis only: the fit is then taken through the true y.
@@ -122,7 +123,7 @@ class QuantileLasso:
             raise _unverified()
 
         basis = vertex.basis
-        vertex.psi[basis] = -vertex.edges @ vertex.gradient
+        vertex.psi[basis] = -vertex.edges[: len(basis), : len(basis)] @ vertex.gradient
         psi = np.zeros(design.shape[1])
         psi[self._used] = vertex.psi[:n]
         coefficients = -vertex.interpolate(np.concatenate([self._y, np.zeros(len(working))]))
@@ -150,9 +151,9 @@ class QuantileLasso:
         vertex.columns[:, n:] = np.eye(size, len(costs), -self.n_free)
         vertex.basis = np.concatenate([rows, n - self.n_free + np.arange(n_in, size)])
         at_rows = vertex.columns[:, rows]
-        vertex.edges = np.eye(size)
+        vertex.edges = np.diag(np.arange(padded(size)) < size).astype(np.float64)
         vertex.edges[:n_in, :n_in] = np.linalg.inv(at_rows[:n_in])
-        vertex.edges[n_in:, :n_in] = -at_rows[n_in:] @ vertex.edges[:n_in, :n_in]
+        vertex.edges[n_in:size, :n_in] = -at_rows[n_in:] @ vertex.edges[:n_in, :n_in]
         return vertex
 
 
