@@ -4,7 +4,7 @@ The ranks are ordinary futures, so the scheduler recomputes those of a worker th
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -16,8 +16,10 @@ from aqr._engine.screening.shortlist import Leaders, highest, merge
 from aqr._errors import AqrError
 from aqr._formula import Problem
 from aqr._support.arrays import Array, Floats, Ints
-from aqr._table.lazy import compact
+from aqr._table.lazy import compact, find_client
 from aqr._table.scan import with_medians
+
+_CELLS_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,47 @@ def dask_blocks(problem: Problem) -> list[Block]:
     ]
 
 
+class ClusterValues:
+    """Implements `RemoteValues`. Each question reads the blocks anew, and the workers keep none."""
+
+    def __init__(self, client: Any, problem: Problem, blocks: list[Block]) -> None:
+        self._client, self._candidates, self._blocks = client, problem.candidates, blocks
+        self.positions = self._candidates.ranked[np.concatenate([b.variables for b in blocks])]
+
+    def map(
+        self, function: Callable[[Array], Array], advance: Callable[[int], None] = lambda done: None
+    ) -> Array:
+        from dask import delayed
+        from distributed import as_completed
+
+        rows, fill = delayed(self._candidates.rows), self._candidates.fill
+        apply, shared = delayed(_apply, pure=False), delayed(function, pure=False, traverse=False)
+        tasks = [apply(shared, b.values, b.places, rows, fill) for b in self._blocks]
+        futures = self._client.compute(tasks)
+        try:
+            with _explaining_deaths():
+                answers = {}
+                for future, answer in as_completed(futures, with_results=True):
+                    if future.cancelled():
+                        raise answer
+                    answers[future.key] = answer
+                    advance(answer.shape[-1])
+            return np.concatenate([answers[future.key] for future in futures], axis=-1)
+        finally:
+            _release(futures)
+
+    def fetch(self, candidates: Iterable[int]) -> None:
+        layout = self._candidates.layout
+        layout.source.store.fetch(layout.columns[list(set(candidates))].tolist())
+
+
+def cluster_values(problem: Problem) -> ClusterValues | None:
+    """Return the candidates that a cluster holds, if it holds any."""
+    blocks = dask_blocks(problem)
+    client = find_client() if blocks else None
+    return None if client is None else ClusterValues(client, problem, blocks)
+
+
 class ClusterRanks:
     """Implements `RemoteScores`. Variables outside the blocks stay here."""
 
@@ -58,7 +101,7 @@ class ClusterRanks:
         self._outside = np.delete(np.arange(len(ranked)), self._in_blocks)
         others = problem.restrict(ranked[self._outside]).candidates
         self._others = Ranks(others.read, others.count, problem.n_rows, advance)
-        self._client = client
+        self._client, self.values = client, ClusterValues(client, problem, blocks)
         self._ranks: list[Any] = []
         self._round: list[Any] = []  # the futures of the question being asked
         self._weights: Floats | None = None
@@ -133,21 +176,28 @@ class ClusterRanks:
     @contextmanager
     def _asking(self) -> Iterator[None]:
         """Release one round's futures at its end, and the ranks as well if it fails."""
-        from distributed import KilledWorker
-
         try:
-            yield
-        except BaseException as error:
+            with _explaining_deaths():
+                yield
+        except BaseException:
             self.release()
-            if isinstance(error, KilledWorker):
-                raise AqrError(
-                    "One block of the Dask array killed every worker that took it, probably for "
-                    "want of memory. Use narrower blocks, or workers with more memory."
-                ) from error
             raise
         finally:
             _release(self._round)
             self._round = []
+
+
+@contextmanager
+def _explaining_deaths() -> Iterator[None]:
+    from distributed import KilledWorker
+
+    try:
+        yield
+    except KilledWorker as error:
+        raise AqrError(
+            "One block of the Dask array killed every worker that took it, probably for want of "
+            "memory. Use narrower blocks, or workers with more memory."
+        ) from error
 
 
 def _release(futures: list[Any]) -> None:
@@ -156,13 +206,29 @@ def _release(futures: list[Any]) -> None:
             future.release()
 
 
+def _variables(values: Array, at: Ints | range, rows: Ints | None, fill: bool) -> Array:
+    """Return these columns of a block, one a row."""
+    variables = values[:, slice(at.start, at.stop) if isinstance(at, range) else at].T
+    variables = variables if rows is None else variables[:, rows]
+    return with_medians(variables) if fill else variables
+
+
+def _apply(
+    function: Callable[[Array], Array],
+    values: Array,
+    places: Ints | range,
+    rows: Ints | None,
+    fill: bool,
+) -> Array:
+    width = max(1, _CELLS_AT_ONCE // len(values))
+    parts = (places[start : start + width] for start in range(0, len(places), width))
+    return np.concatenate([function(_variables(values, at, rows, fill)) for at in parts], axis=-1)
+
+
 class BlockRanks(Ranks):
     def __init__(self, values: Array, places: Ints | range, rows: Ints | None, fill: bool) -> None:
         def read(start: int, stop: int) -> Array:
-            at = places[start:stop]
-            variables = values[:, slice(at.start, at.stop) if isinstance(at, range) else at].T
-            variables = variables if rows is None else variables[:, rows]
-            return with_medians(variables) if fill else variables
+            return _variables(values, places[start:stop], rows, fill)
 
         n_rows = len(values if rows is None else rows)
         super().__init__(read, len(places), n_rows)

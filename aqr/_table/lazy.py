@@ -72,8 +72,8 @@ class Fetched:
             self._has_warned = True
             warn(
                 "This call is bringing much of the Dask array from the cluster to this machine, "
-                'which may take long. Only qsis() and aqfs(), without select="adaptive", score the '
-                "columns on the workers. Screen with those first, and then name the best columns."
+                "which may take long. aqfs(), qsis() and qasis() score the columns on the workers. "
+                "Screen with those first, and then name the best columns."
             )
 
 

@@ -1,8 +1,11 @@
 """Dask arrays and joblib's Dask backend, on two worker processes, against the local results."""
 
+import json
 import os
 import pickle
 import signal
+import subprocess
+import sys
 import time
 import warnings
 from collections import Counter
@@ -365,12 +368,34 @@ def test_resampling_on_the_workers(client, kind):
     pd.testing.assert_frame_equal(result.splits, aqr.resample("y ~ .", local, **options).splits)
 
 
-@pytest.mark.parametrize("method", ["adaptive", "qasis", "qscad", "gamboost"])
+@pytest.mark.parametrize("missing", ["rows", "median"])
+def test_adaptive_and_qasis_work_where_the_values_are(client, cluster, monkeypatch, missing):
+    monkeypatch.setattr("aqr._table.lazy._QUIET_COLUMNS", P // 3)
+    monkeypatch.setattr("aqr._methods.aqfs.selectors.adaptive.scan._CELLS_PER_BATCH", N)
+    x, columns = simulated()
+    rng = np.random.default_rng(1)
+    columns = columns.assign(dose=rng.normal(size=N), site=rng.choice(list("abc"), N))
+    columns["y"] += columns["dose"] ** 2 + 2 * (columns["site"] == "b")
+    x[[1, 2], 3], x[:, 140], x[:, 150:160] = np.nan, 1, x[:, 150:160].round()
+    formula = "y ~ g450 + I(g30 * g300) + . - g11"
+    options = {"keep": "g9", "missing": missing, "weights": rng.choice([4, 5, 6], N)}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*Dask")
+        expected, result = (
+            aqr.aqfs(formula, table, steps=2, select="adaptive", **options)
+            for table in tables(x, columns)
+        )
+        assert str(result.summary()) == str(expected.summary())
+        assert {"g3", "g200", "dose"} <= set(result.selected)
+        expected, result = (aqr.qasis(formula, table, **options) for table in tables(x, columns))
+    pd.testing.assert_series_equal(result.scores, expected.scores, rtol=1e-9)
+    wait_until(lambda: not cluster.scheduler.tasks)
+
+
+@pytest.mark.parametrize("method", ["qscad", "gamboost"])
 def test_methods_that_need_the_values_here_work_and_say_so(client, monkeypatch, tmp_path, method):
     monkeypatch.setattr("aqr._table.lazy._QUIET_COLUMNS", 100)
     run = {
-        "adaptive": lambda table: aqr.aqfs("y ~ .", table, steps=2, select="adaptive").selected,
-        "qasis": lambda table: aqr.qasis("y ~ .", table).screened,
         "qscad": lambda table: aqr.qscad("y ~ .", table).selected,
         "gamboost": lambda table: aqr.gamboost("y ~ .", table, mstop=5).selected,
     }[method]
@@ -415,3 +440,15 @@ def test_resampling_survives_the_loss_of_the_worker_that_holds_the_table(client,
     assert not pids
     expected = aqr.resample("y ~ .", table, splits=6, steps=2)
     pd.testing.assert_frame_equal(result.splits, expected.splits)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap is Linux's limit on a process's data")
+def test_a_client_that_cannot_hold_the_table_while_workers_die(cluster, tmp_path):
+    n, n_blocks, width, spare = 300, 8, 6000, 80_000_000
+    arguments = map(str, [cluster.scheduler_address, tmp_path, n, n_blocks, width, spare])
+    script = Path(__file__).with_name("small_client.py")
+    found = json.loads(subprocess.check_output([sys.executable, script, *arguments], timeout=900))
+    assert not found["holds"]
+    assert found["adaptive"] == found["average"] == found["qasis"] == [3, n_blocks * width - 1]
+    assert "limit (ulimit)" in found["qscad"]
+    assert "memory" in found["gamboost"]

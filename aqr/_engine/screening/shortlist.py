@@ -1,6 +1,6 @@
 """Find each step's leader from a few of the scores, when the ranks are on other machines."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -38,8 +38,27 @@ def merge(parts: Sequence[tuple[Ints, Leaders]]) -> Leaders:
     return Leaders(places[order], scores[order], max(part.bound for _, part in parts))
 
 
+class RemoteValues(Protocol):
+    """The variables of the candidates at `positions`, which are held elsewhere."""
+
+    @property
+    def positions(self) -> Ints: ...
+
+    def map(self, function: Callable[[Array], Array]) -> Array:
+        """Give a function the variables where they lie, in batches of shape (m, n).
+
+        Its answers, of shape (..., m), are joined in the order of `positions`.
+        """
+
+    def fetch(self, candidates: Iterable[int]) -> None:
+        """Bring these variables here together, since they will soon be asked for one by one."""
+
+
 class RemoteScores(VariableScores, Protocol):
     """Ranks that are held elsewhere, in blocks."""
+
+    @property
+    def values(self) -> RemoteValues: ...
 
     def leaders(self, psi: Floats, weights: Floats | None, size: int) -> Leaders:
         """Return at least the `size` highest scores of each block."""
@@ -54,7 +73,7 @@ class RemoteScorer(Scorer):
     """A scorer whose steps fetch only the highest scores."""
 
     def __init__(self, candidates: Candidates, variables: RemoteScores) -> None:
-        self._remote = variables
+        self._remote, self.values = variables, variables.values
         super().__init__(candidates, variables=variables)
 
     def release(self) -> None:

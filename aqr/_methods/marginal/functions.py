@@ -1,6 +1,7 @@
 """`qsis` and `qasis`: rank the candidates one at a time."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -12,8 +13,9 @@ from aqr._engine.simplex.tilt import lowest_fit_level
 from aqr._errors import FormulaError, warn
 from aqr._formula import Problem, prepare
 from aqr._methods.marginal.result import MarginalResult
-from aqr._methods.marginal.single_fits import marginal_scores
+from aqr._methods.marginal.single_fits import marginal_scores, scores_of_variables
 from aqr._model.quantile_set import QuantileSet, one_or_several
+from aqr._path.on_dask import cluster_values
 from aqr._path.record import GrowingFit
 from aqr._path.screen import fit_kept_terms, make_scorer
 from aqr._path.stopping import default_steps
@@ -157,18 +159,31 @@ def qasis(
     )  # fmt: skip
 
     candidates, results = problem.candidates, []
-    is_plain = problem.candidates.layout.columns >= 0
     for level in taus:
         base = fit_kept_terms(problem, lowest_fit_level(level))
         assert isinstance(base, QuantileSimplex)
         scores = np.zeros(candidates.count)
         if not base.is_exact:
             with Progress(f"Fitting at tau {level:g}", candidates.count, progress) as bar:
-                scores = marginal_scores(
-                    base, candidates, is_plain, problem.spline_df, problem.weights, bar.advance
-                )
+                scores = _qasis_scores(problem, base, bar.advance)
         results.append(_result("QaSIS", call, problem, level, base, scores, count, len(scores)))
     return one_or_several(tau, results)
+
+
+def _qasis_scores(
+    problem: Problem, base: QuantileSimplex, advance: Callable[[int], None]
+) -> Floats:
+    """Fit each candidate where its values are: on a cluster's workers, or here."""
+    spline_df, weights = problem.spline_df, problem.weights
+    scores, here = np.empty(problem.candidates.count), np.arange(problem.candidates.count)
+    if remote := cluster_values(problem):
+        question = partial(scores_of_variables, base, spline_df, weights)
+        scores[remote.positions] = remote.map(question, advance)
+        here = np.delete(here, remote.positions)
+        problem = problem.restrict(here)
+    is_plain = problem.candidates.layout.columns >= 0
+    scores[here] = marginal_scores(base, problem.candidates, is_plain, spline_df, weights, advance)
+    return scores
 
 
 def _prepare(

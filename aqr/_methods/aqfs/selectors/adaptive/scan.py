@@ -6,11 +6,13 @@ it: those of a line given the model, of a cubic, and of a step function.
 """
 
 from collections.abc import Collection, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from aqr._engine.screening.scores import Scorer
+from aqr._engine.screening.shortlist import RemoteScorer
 from aqr._support.arrays import Array, Floats
 from aqr._support.jit import kernel
 
@@ -31,6 +33,8 @@ class Scan:
     def __init__(self, scorer: Scorer) -> None:
         self._scorer, self._candidates = scorer, scorer.candidates
         self._held: dict[int, _Features] = {}
+        self._remote = scorer.values if isinstance(scorer, RemoteScorer) else None
+        self._runs = self._local_runs()
 
     def shortlist(
         self, residuals: Floats, span: Floats, root_weights: Floats, closed: Collection[int]
@@ -44,30 +48,57 @@ class Scan:
         psi /= max(float(np.abs(psi).max()), 1e-300)
         weights = np.square(root_weights).astype(np.float32)
         directions = np.vstack([psi, span * root_weights]).astype(np.float32)
-        line, cubic, steps = np.zeros((3, self._candidates.count))
-        for where, (polynomials, bins, inverse_counts) in self._batches():
-            products = polynomials[0] @ directions.T
-            whole, between_bins = np.empty((2, len(products)), np.float32)
-            _weighted_squares(polynomials[0], weights, whole)
-            _bin_squares(bins, inverse_counts, psi, np.empty((2, _BINS)), between_bins)
-            explained = np.einsum("jk,jk->j", products[:, 1:], products[:, 1:])
-            gain = products[:, 0] ** 2 / np.maximum(whole - explained, 1e-3 * whole + 1e-30)
-            bends = np.square(polynomials[1:] @ directions[0]).sum(axis=0)
-            line[where], cubic[where], steps[where] = gain, gain + bends, between_bins
-        by_sizes = {(1,): line, (2, 3): cubic, (5, 7): steps, (1, 3): self._scorer.scores(psi)}
+        table = np.zeros((3, self._candidates.count), np.float32)
+        for where, features in self._batches():
+            table[:, where] = _scores(features, psi, directions, weights)
+        if self._remote is not None:
+            question = partial(_scores_of_variables, psi, directions, weights)
+            table[:, self._remote.positions] = self._remote.map(question)
+        line, cubic, steps = table
+        by_sizes: dict[tuple[int, ...], Array] = {(1,): line, (2, 3): cubic, (5, 7): steps}
+        by_sizes[1, 3] = self._scorer.scores(psi)
         for scores in by_sizes.values():
             scores[list(closed)] = 0
-        return [(j, sizes) for sizes, scores in by_sizes.items() for j in _leaders(scores)]
+        leads = [(j, sizes) for sizes, scores in by_sizes.items() for j in _leaders(scores)]
+        if self._remote is not None:
+            self._remote.fetch(j for j, _ in leads)
+        return leads
+
+    def _local_runs(self) -> list[list[int]]:
+        """Return where each run of variables that are on this machine starts and stops."""
+        ranked = self._candidates.ranked
+        is_local = ~np.isin(ranked, [] if self._remote is None else self._remote.positions)
+        ends = np.flatnonzero(np.diff(is_local, prepend=False, append=False))
+        return list(ends.reshape(-1, 2).tolist())
 
     def _batches(self) -> Iterator[tuple[Array, _Features]]:
         ranked, n = self._candidates.ranked, self._candidates.n_rows
-        width = max(1, _CELLS_PER_BATCH // n)
-        for start in range(0, len(ranked), width):
-            stop = min(start + width, len(ranked))
-            features = self._held.get(start) or _describe(self._candidates.read(start, stop))
-            if stop * n <= _CELLS_HELD:
-                self._held[start] = features
-            yield ranked[start:stop], features
+        width, cells = max(1, _CELLS_PER_BATCH // n), 0
+        for first, end in self._runs:
+            for start in range(first, end, width):
+                stop = min(start + width, end)
+                features = self._held.get(start) or _describe(self._candidates.read(start, stop))
+                if (cells := cells + (stop - start) * n) <= _CELLS_HELD:
+                    self._held[start] = features
+                yield ranked[start:stop], features
+
+
+def _scores(features: _Features, psi: Floats, directions: Array, weights: Array) -> Array:
+    """Return each variable's scores for a line, a cubic and a step function, in three rows."""
+    polynomials, bins, inverse_counts = features
+    products = polynomials[0] @ directions.T
+    whole, between_bins = np.empty((2, len(products)), np.float32)
+    _weighted_squares(polynomials[0], weights, whole)
+    _bin_squares(bins, inverse_counts, psi, np.empty((2, _BINS)), between_bins)
+    explained = np.einsum("jk,jk->j", products[:, 1:], products[:, 1:])
+    gain = products[:, 0] ** 2 / np.maximum(whole - explained, 1e-3 * whole + 1e-30)
+    bends = np.square(polynomials[1:] @ directions[0]).sum(axis=0)
+    return np.array([gain, gain + bends, between_bins])
+
+
+def _scores_of_variables(psi: Floats, directions: Array, weights: Array, variables: Array) -> Array:
+    # What came off the wire may be read-only, for which the kernels would be compiled anew.
+    return _scores(_describe(variables), psi.copy(), directions, weights.copy())
 
 
 def _describe(variables: Array) -> _Features:
