@@ -84,9 +84,7 @@ def text_of(cell):
         data = output.get("data", {})
         if output.output_type == "stream":
             streams[output.name] += output.text
-        elif "image/png" in data:
-            shown.append("[picture]")
-        else:
+        elif "image/png" not in data:  # an old matplotlib can show a picture one cell late
             shown.append(data.get("text/markdown") or data.get("text/plain", ""))
     own_warnings = re.findall(r"AqrWarning: .*(?:\n[^\s<].*)*", streams["stderr"])
     return TYPE_NAME.sub("", "\n".join([streams["stdout"], *own_warnings, *shown]))
