@@ -28,6 +28,7 @@ _LABELS = {
     "gamboost": "AQFS+GamBoost",
     "cv": "AQFS+CV",
     "adaptive": "AQFS+adaptive",
+    "average": "Average",
     "oracle": "Oracle",
 }
 _FORMULA = "y ~ ."
@@ -109,7 +110,7 @@ class Trial:
         else:
             result, seconds = _timed(partial(self._path[0].reselect, name))
             seconds += self._path[1]
-        return Outcome("selection", result.selected, seconds, result.fit)
+        return Outcome("selection", result.selected, seconds, result._predictor)
 
     def _run_own(self, function: Callable[[pd.DataFrame, float], Any]) -> Outcome:
         # A copy, so that nothing the function does to the table reaches the other methods.
@@ -117,7 +118,7 @@ class Trial:
         if hasattr(result, "selected"):
             model = result if hasattr(result, "predict") else None
             if isinstance(result, SelectionResult):
-                model = result.fit
+                model = result._predictor
             return Outcome("selection", self._columns(result.selected), seconds, model)
         if hasattr(result, "screened"):
             return Outcome("screening", self._columns(result.screened), seconds)

@@ -191,7 +191,8 @@ class _Truth:
             if predicted.shape != (len(test),) or not np.isfinite(predicted).all():
                 raise AqrError("A method's .predict(new) must give a finite number for each row.")
         else:
-            test = self._test_columns(name for name in model._design.training if name in self.data)
+            names = [*model._design.training, *model._terms_used]
+            test = self._test_columns(name for name in names if name in self.data)
             if isinstance(model, AdditiveFit):  # the same optimum, without QuantReg's iterations
                 matrix = model._design.transform(test, quiet=True)[0]
                 predicted = matrix @ model._exact.coefficients()

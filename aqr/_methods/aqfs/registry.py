@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from aqr._errors import AqrError
 from aqr._formula import Problem
 from aqr._methods.aqfs.selection import Search, Selection
 from aqr._methods.aqfs.selectors.adaptive.selector import select_adaptively
@@ -19,15 +18,6 @@ from aqr._support.progress import ProgressOption
 
 def _takes_any(problem: Problem) -> None:
     pass
-
-
-def _check_average(problem: Problem) -> None:
-    if problem.censoring or problem.clusters is not None:
-        raise AqrError(
-            'select="average" cannot allow for a Surv() response or for cluster=. Use '
-            'select="qbic1", "cv" or "adaptive".'
-        )
-    check_rows(problem)
 
 
 class FromPath(NamedTuple):
@@ -55,5 +45,5 @@ SELECTORS: dict[str | None, FromPath | FromData] = {
     None: FromPath(partial(select_by_rule, None)),
     "cv": FromData(select_by_cross_validation),
     "adaptive": FromData(select_adaptively),
-    "average": FromData(select_by_averaging, _check_average),
+    "average": FromData(select_by_averaging, check_rows),
 }

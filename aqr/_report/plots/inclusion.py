@@ -13,7 +13,7 @@ from aqr._report.words import shorten
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_NAMED, _TICKS = 30, 7
+_MOST_NAMED, _TICKS, _RUNNERS_UP = 30, 7, 3
 _INVISIBLE = 0.002
 
 
@@ -47,6 +47,11 @@ def plot_inclusion(
     if any(len(members) > 1 for members, _ in groups):
         ring = ax.plot([], [], "o", color=canvas.ink(), markersize=8, markerfacecolor="none")[0]
         entries.append((ring, "the whole group"))
+    if not groups:  # the likeliest are named instead
+        for number, place in enumerate(np.argsort(-chances, kind="stable")[:_RUNNERS_UP].tolist()):
+            if chances[place] > 10 * _INVISIBLE:
+                dot = ax.plot([place], [chances[place]], "osD"[number], color=canvas.GREY)[0]
+                entries.append((dot, shorten([names[place]], 28)[0]))
     ax.axhline(0, color=canvas.GREY, linewidth=0.7)
     margin = max(0.5, 0.01 * count)
     ax.set(xlim=(-margin, count - 1 + margin), ylim=(0, 1.05))

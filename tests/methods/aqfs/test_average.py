@@ -14,7 +14,9 @@ from aqr._methods.aqfs.selectors.average import selector, shortlist
 from aqr._methods.aqfs.selectors.average.posterior import background, groups
 from aqr._methods.aqfs.selectors.average.sampler import chains
 
-pytestmark = pytest.mark.filterwarnings("error::aqr.AqrWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::aqr.AqrWarning", "ignore:.*(far beyond the training|past the end of the follow-up)"
+)
 
 
 def table(n=150, p=60, seed=0):
@@ -82,7 +84,6 @@ def test_a_variable_can_drive_both():
     assert result.groups[["lead", "drives"]].to_numpy().tolist() == [["x0", "both"]]
 
 
-@pytest.mark.filterwarnings("ignore:.*far beyond")
 def test_quantiles_hold_on_new_rows_and_never_cross(many):
     new = simulated(4000, seed=1)
     predicted = many.predict(new, noncrossing=False)
@@ -322,3 +323,62 @@ def test_other_selectors_say_where_groups_come_from(data):
     assert not hasattr(result, "groups")
     with pytest.raises(aqr.AqrError, match='select="average"'):
         result.plot_inclusion()
+
+
+def test_a_second_effect_is_no_stand_in_for_the_first():
+    spectra = aqr.datasets.load_gasoline().drop(columns="octane")
+    z = (spectra - spectra.mean()) / spectra.std()
+    noise = 0.3 * np.random.default_rng(0).normal(size=60)
+    found = members(average(spectra.assign(y=z.nm1200 - np.tanh(2 * z.nm1500) + noise), 0.5))
+    assert sum("nm1200" in group for group in found) == 1
+    assert not any({"nm1200", "nm1500"} <= set(group) for group in found)
+
+
+def clustered(seed, n_clusters=40, effect=0.0):
+    """Of 30 columns, a third vary between clusters of 8, a third within, and a third both ways."""
+    data, rng = table(8 * n_clusters, 30, seed)
+    between = np.repeat(rng.normal(size=(n_clusters, 21)), 8, axis=0)
+    data.iloc[:, :10], data.iloc[:, 20:] = between[:, :10], data.iloc[:, 20:] + between[:, 10:20]
+    y = effect * (data.x0 + data.x10 / 3) + between[:, 20] + rng.normal(size=len(data))
+    return data.assign(y=y, id=np.arange(len(data)) // 8)
+
+
+def test_clusters_of_noise_give_nothing():
+    verdicts = [average(clustered(seed), cluster="id").summary().notes[0] for seed in range(8)]
+    assert sum(verdict.startswith("Nothing was found") for verdict in verdicts) >= 7
+
+
+def test_effects_between_and_within_clusters_are_found_and_hold_for_new_clusters():
+    result, new = average(clustered(0, effect=1.2), cluster="id"), clustered(1, 500, 1.2)
+    assert members(result) == [["x0"], ["x10"]]
+    limits = result.predict(new, interval="prediction", alpha=0.2)
+    assert new.y.between(limits["lower"], limits["upper"]).mean() == pytest.approx(0.8, abs=0.1)
+    assert dict(result.summary().facts)["Clusters"] == "40"
+
+
+def lifetimes(n, seed, effect=1.0):
+    """The censoring depends on x5, which the time does not."""
+    data, rng = table(n, 60, seed)
+    time = np.exp(effect * (0.6 * data.x0 - 0.6 * data.x1) + 0.5 * rng.normal(size=n))
+    end = np.minimum(rng.exponential(3 * np.exp(data.x5)), 3.5)
+    return data.assign(time=np.minimum(time, end), event=time <= end), time
+
+
+@pytest.mark.parametrize("response", ["time", "log(time)"])
+def test_censored_times_give_the_quantile_of_the_true_times(response):
+    (data, _), (new, time) = lifetimes(400, 0), lifetimes(4000, 1)
+    result = average(data, formula=f"Surv({response}, event) ~ .")
+    assert members(result) == [["x0"], ["x1"]]
+    is_below = (time if response == "time" else np.log(time)) < result.predict(new)
+    np.testing.assert_allclose(is_below.groupby(new.x5 > 0).mean(), 0.3, atol=0.06)
+
+
+def test_censoring_alone_makes_no_finding():
+    tables = [lifetimes(150, seed, effect=0)[0] for seed in range(8)]
+    assert sum(len(average(t, formula="Surv(time, event) ~ .").groups) for t in tables) <= 1
+
+
+def test_a_study_scores_the_averages_own_predictions():
+    study = aqr.simulate.study(1, 0.3, reps=2, n=200, p=50, methods=["average", "oracle"])
+    average_error, oracle_error = study.selection["QPE"]
+    assert average_error == pytest.approx(oracle_error, rel=0.1)

@@ -11,6 +11,7 @@ from aqr._methods.aqfs.selectors.average.posterior.centre import blend
 from aqr._methods.aqfs.selectors.average.posterior.left_out import fit_models
 from aqr._methods.aqfs.selectors.average.posterior.pool import Pool
 from aqr._methods.aqfs.selectors.average.sampler import chains
+from aqr._methods.aqfs.selectors.average.sampler.noise import Noise
 from aqr._methods.aqfs.selectors.average.sampler.space import Kernel, Space
 
 
@@ -46,7 +47,7 @@ def test_the_chain_draws_from_the_posterior_over_all_models(is_factor):
     ratios = chains.background_ratios(30)
     prior = chains.Prior(np.full(p, 1 / p), np.full(p, 0.5), np.ones(p), ratios, n_slots, False)
     kernel = Kernel(features if is_factor else features @ features.T, is_factor)
-    space = Space(kernel, weights, pool.constant)
+    space = Space(kernel, Noise(weights), pool.constant)
     (rotated, response), eigenvalues = space.rotate(columns.reshape(30, -1), y[:, None])
     target = chains.make_target(rotated, response[:, 0], eigenvalues, space.dof, prior)
 
@@ -77,31 +78,42 @@ def test_the_chain_draws_from_the_posterior_over_all_models(is_factor):
 
 
 @pytest.mark.parametrize("is_factor", [False, True])
-def test_left_out_errors_are_those_of_refitting_without_the_row(is_factor):
+@pytest.mark.parametrize("is_clustered", [False, True])
+def test_left_out_errors_are_those_of_refitting_without_the_row(is_factor, is_clustered):
     pool, y, weights, features = problem()
+    clusters = np.arange(30) % (13 if is_clustered else 30)
+    noise = Noise(weights, clusters, 0.7) if is_clustered else Noise(weights)
+    of_noise = np.diag(1 / weights) + noise.shared * (clusters[:, None] == clusters)
     terms, models = pool.expand(range(4), [2]), [((0, 2),), ((1, 4), (2, 3))]
     kernel = Kernel(features if is_factor else features @ features.T, is_factor)
-    ratios = np.array([0.0, 3.0])
-    fits = fit_models(Space(kernel, weights, pool.constant), terms, models, ratios, y[:, None])
-    shifts = []
+    ratios, space = np.array([0.0, 3.0]), Space(kernel, noise, pool.constant)
+    fits = fit_models(space, terms, models, ratios, y[:, None])
+    shifts, gaps = [], []
     for k, model in enumerate(models):
         scaled = terms.scaled(model)
-        covariance = np.diag(1 / weights) + ratios[k] * features @ features.T + scaled @ scaled.T
+        covariance = of_noise + ratios[k] * features @ features.T + scaled @ scaled.T
+        gaps.append(space.log_evidence(scaled, y, ratios)[k] - naive_evidence(covariance, y))
         for row in range(30):
-            rest = np.arange(30) != row
-            loose = covariance + 1e7
+            rest, loose = clusters != clusters[row], covariance + 1e7
             predicted = loose[row, rest] @ np.linalg.solve(loose[rest][:, rest], y[rest])
-            error = fits.duals[k, row, 0] / fits.precisions[k, row, 0]
-            assert error == pytest.approx(y[row] - predicted, abs=1e-5)
+            assert fits.left_out[k, row, 0] == pytest.approx(y[row] - predicted, abs=1e-5)
             without = naive_evidence(covariance[rest][:, rest], y[rest])
             shifts.append(without - naive_evidence(covariance, y))
+    assert gaps[0] == pytest.approx(gaps[1])
     first, second = np.reshape(shifts, (2, 30))
     is_untruncated = abs(first - second) < 0.8
     found = fits.without_each_row()[0, :, 0]
-    assert is_untruncated.sum() > 15
-    np.testing.assert_allclose(
-        found[is_untruncated], 1 / (1 + np.exp(second - first))[is_untruncated]
-    )
+    assert is_untruncated.sum() > 10
+    expected = 1 / (1 + np.exp(second - first))
+    np.testing.assert_allclose(found[is_untruncated], expected[is_untruncated])
+
+
+def test_the_clusters_variance_is_learnt():
+    rng = np.random.default_rng(0)
+    clusters, weights = rng.integers(0, 1000, 8000), rng.uniform(0.5, 2, 8000)
+    clusters = np.unique(clusters, return_inverse=True)[1]
+    errors = 2**0.5 * rng.normal(size=1000)[clusters] + rng.normal(size=8000) / np.sqrt(weights)
+    assert Noise.learn(weights, clusters, 5 * errors).shared == pytest.approx(2, rel=0.15)
 
 
 def test_the_blend_weighs_independent_errors_by_their_precision():

@@ -100,6 +100,7 @@ class AveragedModel(FittedModel):
         return pd.Series(quantiles, index, name=self._design.response)
 
     def _prediction_limits(self, new: Any, alpha: float) -> tuple[Floats, Floats]:
+        self._warn_of_few_rows(alpha)
         at = (self._centres, self._spreads) if new is None else self._evaluate(new, True)[:2]
         return self._law.quantile(*at, alpha / 2), self._law.quantile(*at, 1 - alpha / 2)
 
@@ -169,7 +170,7 @@ class _Bands:
     def caption(self) -> str:
         return (
             f"Averaged over models, with pointwise {100 * (1 - self._alpha):g}% bands that include "
-            "the uncertainty of the selection. Each curve is its whole group's, against the lead."
+            "the uncertainty of the selection. A lead's effect includes that of any stand-ins."
         )
 
     def with_effect_bands(self, frame: pd.DataFrame, position: int, values: Any) -> pd.DataFrame:

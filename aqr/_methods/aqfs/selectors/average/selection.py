@@ -11,6 +11,7 @@ from aqr._formula.candidates import CandidateNames
 from aqr._methods.aqfs.selection import Selection
 from aqr._methods.aqfs.selectors.average.model import AveragedModel
 from aqr._methods.aqfs.selectors.average.posterior.groups import LEVEL
+from aqr._model import study
 from aqr._model.additive import AdditiveFit
 from aqr._model.base import FittedModel
 from aqr._model.directions import DIRECTION_NOTE
@@ -21,6 +22,7 @@ from aqr._storage import stored
 from aqr._support.arrays import Floats, Ints
 
 _CLEAR_GAIN, _WORTH_NAMING = 2, 0.02  # standard errors, and a share of the loss
+_CLEARLY = 0.01
 _STAND_INS = 3  # that the summary names
 
 
@@ -91,6 +93,7 @@ class AveragedSelection(Selection):
             ("Response", screening.design.response),
             ("Quantile (tau)", f"{screening.tau:g}"),
             ("Rows (n)", f"{screening.design.n_rows:,}"),
+            *study.facts(screening.design),
             ("Candidates (p)", f"{screening.n_candidates:,}"),
             ("Findings", len(self.findings)),
             ("Held-out gain", _percent(self.gains[0])),
@@ -99,6 +102,7 @@ class AveragedSelection(Selection):
         frame = table.frame.rename(columns={"term": "lead"}).rename_axis(None)
         tables = [Table(frame, table.title, table.formats)] if self.findings else []
         notes = [*self.notes(screening), *self.cautions(screening)]
+        notes += study.notes(screening.design, self.predictor._fitted)
         if kept := [recipe.name for recipe in screening.design.recipes[: screening.n_kept]]:
             notes.append(f"Kept in every model: {join_names(kept, limit=12)}.")
         title = "Additive quantile regression, averaged over models"
@@ -109,42 +113,57 @@ class AveragedSelection(Selection):
             return [str(screening.explain_ending())]
         notes = [self._verdict(screening.n_kept > 0)]
         if self.findings:
+            has_stand_ins = any(len(found.members) > 1 for found in self.findings)
             notes.append(
-                "probability is the chance that the lead or one of its stand-ins has an effect of "
-                f"its own; a finding needs {LEVEL}. {DIRECTION_NOTE}"
+                f"probability is the chance that the lead{' or a stand-in' * has_stand_ins} has an "
+                f"effect of its own; a finding needs {LEVEL}. {DIRECTION_NOTE}"
             )
         if self.idle:
             notes.append(f"Driving the spread, but not this quantile: {join_names(self.idle)}.")
         if (next_best := self.runner_up) is not None:
             lead, *others = (self.names[j] for j in next_best.members.tolist())
-            group = f"{lead} or a stand-in" if others else str(lead)
+            group = f"{lead} or a stand-in ({_name_stand_ins(others)})" if others else str(lead)
             notes.append(
                 f"Short of a finding: {group}, with probability {next_best.probability:.2f}."
+            )
+        if self._first_is_a_marker(screening):
+            notes.append(
+                f"The path's first term, {screening.screened[0]}, is clearly related to the "
+                "response, but so are the columns that move with it. It marks a broad pattern, and "
+                "shows no effect of its own."
             )
         if self.n_pooled < len(self.names):
             notes.append(
                 f"The table is large, so the average is over {self.n_pooled:,} candidates: the "
                 "best by screening, and others evenly spaced. The probabilities allow for them all."
             )
+        on_leads = "result.fit is the quantile regression on the leads alone."
         notes.append(
-            "Predictions, fitted values and effects come from the average. result.fit is the "
-            "quantile regression on the leads alone."
+            "Predictions, fitted values and effects come from the average. "
+            + (on_leads if self.findings else "result.fit has no findings to hold.")
         )
         return notes
+
+    def _first_is_a_marker(self, screening: Screening) -> bool:
+        if self.findings or not screening.n_steps:
+            return False
+        return (
+            screening.p_noise[0] < _CLEARLY and self.chances[screening.entered[0]] < _CLEARLY * 10
+        )
 
     def _verdict(self, has_kept: bool) -> str:
         gain, error, alone = self.gains
         margin = max(_CLEAR_GAIN * error, _WORTH_NAMING)
         saving = (
-            f"On held-out rows the check loss is {_percent(gain)} below a constant's (standard "
-            f"error {_percent(error)})."
+            f"Held-out gain: for rows left out, the check loss is {_percent(gain)} below a "
+            f"constant's (standard error {_percent(error)})."
         )
         if not (self.findings or self.idle or has_kept):
             if gain > margin:
                 return f"Nothing stands out, though the columns together predict. {saving}"
             return (
-                "Nothing was found: no column stands out, and together they predict no better "
-                "than a constant."
+                "Nothing was found: no column stands out, and together they do not clearly predict "
+                f"better than a constant (the gain's standard error is {_percent(error)})."
             )
         named = " and the ".join(
             ["findings"] * bool(self.findings or self.idle) + ["kept terms"] * has_kept
@@ -155,7 +174,7 @@ class AveragedSelection(Selection):
                 f"{start}On held-out rows, this quantile is predicted no better than by a constant."
             )
         if gain - alone < _WORTH_NAMING:
-            return f"{start}{saving} The {named} give that; weak effects add next to nothing."
+            return f"{start}{saving} Nearly all of it comes from the {named}."
         alone = max(alone, 0)
         return (
             f"{start}{saving} The {named} alone give {_percent(alone)}, and many weak or joint "
@@ -200,7 +219,8 @@ class AveragedSelection(Selection):
             self.names,
             [(found.members, found.probability) for found in self.findings],
             labels,
-            title=f"What drives the {self.fit.tau:g} quantile of {self.fit._design.response}",
+            title=f"{'Findings' if labels else 'No finding'} for the {self.fit.tau:g} quantile of "
+            f"{self.fit._design.response}",
             ax=ax,
         )
 

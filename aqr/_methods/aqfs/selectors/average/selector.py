@@ -14,6 +14,7 @@ from aqr._methods.aqfs.selectors.average.model import AveragedModel, DrawnEffect
 from aqr._methods.aqfs.selectors.average.posterior.averaging import Posterior, average
 from aqr._methods.aqfs.selectors.average.posterior.effects import Curves
 from aqr._methods.aqfs.selectors.average.posterior.groups import LEVEL, Group
+from aqr._methods.aqfs.selectors.average.posterior.quantiles import ErrorLaw
 from aqr._methods.aqfs.selectors.average.posterior.search import most_terms
 from aqr._methods.aqfs.selectors.average.selection import AveragedSelection, Finding
 from aqr._methods.aqfs.selectors.average.shortlist import choose_candidates
@@ -25,6 +26,7 @@ from aqr._support.progress import Progress
 from aqr._support.threads import Team, available_threads
 
 DEFAULT_DRAWS = 400
+_FEW_CANDIDATES = 50
 _CLEAR_OF_ZERO = 2.0  # standard errors between tau and the level that the spread leaves unmoved
 _ALSO = 0.9  # the probability at which a finding is said to drive the other part too
 _STRETCH = 1.5  # a change of spread, through the response's scale, that is worth naming
@@ -50,7 +52,9 @@ class _Run:
 
     def __init__(self, search: Search, total: int, seed: int) -> None:
         problem = self._problem = search.problem
-        self._n_draws = search.draws or DEFAULT_DRAWS
+        is_narrow = problem.candidates.count <= _FEW_CANDIDATES  # so that draws cost little
+        self._n_draws = search.draws or DEFAULT_DRAWS * (4 if is_narrow else 1)
+        self._events = problem.censoring.events if problem.censoring else None
         weights = np.ones(problem.n_rows) if problem.weights is None else problem.weights
         self._weights = weights / weights.mean()
         chosen, unbiased = choose_candidates(problem, search.scorer)
@@ -59,12 +63,13 @@ class _Run:
             self._pool, self._order, self._inputs = make_pool(problem, chosen, unbiased, total)
             team = Team(available_threads())
             self._average = average(
-                self._pool, problem.y, self._weights, self._n_draws, seed, team, bar.advance
-            )
+                self._pool, problem.y, self._weights, problem.clusters, self._events,
+                self._n_draws, seed, team, bar.advance,
+            )  # fmt: skip
 
     def at(self, screening: Screening) -> AveragedSelection:
         tau, result, problem = screening.tau, self._average, self._problem
-        n_effective = len(self._weights) / np.square(self._weights).mean()
+        n_effective = len(self._weights) / np.square(self._weights).mean() / result.design_effect
         distance = abs(result.law.level_of_zero() - tau) / math.sqrt(tau * (1 - tau) / n_effective)
         spread_counts = distance > _CLEAR_OF_ZERO
         every = self._findings()
@@ -79,10 +84,13 @@ class _Run:
             model = self._model(fit._design, tau, found, screening.n_kept)
         chances = np.zeros(len(problem.names))
         of_centre, of_spread = result.centre.sample.chances, result.spread.sample.chances
-        chances[self._order] = of_centre + spread_counts * (1 - of_centre) * of_spread
+        chances[self._order] = np.maximum(of_centre, spread_counts * of_spread)
         groups = [*result.centre.groups, *result.spread.groups]
         taken = {j for item in every for j in item.group.members}
-        unsure = [g for g in result.centre.groups if not taken & {*g.members}]
+        unsure = [*result.centre.groups, *(result.spread.groups if spread_counts else [])]
+        unsure = sorted(
+            (g for g in unsure if not taken & {*g.members}), key=lambda g: -g.probability
+        )
         n_terms = np.mean([len(drawn) for drawn in result.centre.sample.models])
         return AveragedSelection(
             fit=fit,
@@ -162,22 +170,33 @@ class _Run:
 
     def _gains(self, tau: float) -> tuple[float, float, float]:
         """Return the left-out gain over a constant, its standard error, and the findings' own."""
-        result, y, weights = self._average, self._problem.y, self._weights
+        result, problem, weights = self._average, self._problem, self._weights
         centres, spreads = result.left_out
-        constant = check_loss(y - weighted_quantile(y, weights, tau), tau)
-        saved = constant - check_loss(y - result.law.quantile(centres, spreads, tau), tau)
+        if problem.censoring:
+            constant = self._losses(problem.censoring.quantile(tau, weights), tau)
+        else:
+            constant = self._losses(weighted_quantile(problem.y, weights, tau), tau)
+        saved = constant - self._losses(result.law.quantile(centres, spreads, tau), tau)
         total = max(float(weights @ constant), 1e-300)
         gain = float(weights @ saved) / total
-        error = float(np.linalg.norm(weights * (saved - gain * constant))) / total
+        influences = weights * (saved - gain * constant)
+        if (clusters := self._problem.clusters) is not None:
+            influences = np.bincount(clusters, influences).astype(np.float64)
+        error = float(np.linalg.norm(influences)) / total
         return gain, error, 1 - self._loss_about(result.findings_alone, spreads, tau) / total
 
     def _loss_about(self, centres: Floats, spreads: Floats, tau: float) -> float:
         y, weights, scale = self._problem.y, self._weights, self._average.law.scale
         losses = []
         for by_row in (spreads, np.ones(len(y))):  # the spread was learnt about another centre
-            error = weighted_quantile((scale.forward(y) - centres) / by_row, weights, tau)
-            losses.append(weights @ check_loss(y - scale.back(centres + by_row * error), tau))
+            errors = (scale.forward(y) - centres) / by_row
+            law = ErrorLaw.learn(errors, weights, self._events, scale, y)
+            losses.append(weights @ self._losses(law.quantile(centres, by_row, tau), tau))
         return float(min(losses))
+
+    def _losses(self, predicted: Floats | float, tau: float) -> Floats:
+        y, _, factors, horizon = self._problem.yardstick
+        return factors * check_loss(y - np.minimum(predicted, horizon), tau)
 
 
 def _probability(posterior: Posterior, group: Group) -> float:

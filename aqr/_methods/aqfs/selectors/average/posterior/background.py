@@ -103,13 +103,16 @@ class Distances:
         squares += np.einsum("ij,ij->i", others, others)
         return np.maximum(squares, 0, out=squares)
 
-    def isolation(self, own: Ints | None = None) -> Floats:
-        """Return each row's distance from its nearest landmarks. Those at `own` skip themselves."""
-        nearest = np.sort(np.partition(self.plain, 3, axis=1)[:, :4], axis=1)
-        isolation = nearest[:, :3].mean(axis=1)
-        if own is not None:
-            isolation[own] = nearest[own, 1:].mean(axis=1)
-        return isolation
+    def isolation(self, clusters: Ints | None = None) -> Floats:
+        """Return each row's distance from its nearest landmarks.
+
+        Given the training rows' clusters, each row passes over its own.
+        """
+        distances = self.plain
+        if clusters is not None:
+            is_own = clusters[:, None] == clusters[landmark_rows(len(clusters))]
+            distances = np.where(is_own, distances.max(), distances)
+        return np.partition(distances, 2, axis=1)[:, :3].mean(axis=1)
 
 
 def _matern(squares: Floats) -> Floats:

@@ -13,6 +13,7 @@ from aqr._methods.aqfs.selectors.average.posterior.background import INPUTS, Bac
 from aqr._methods.aqfs.selectors.average.posterior.left_out import Fits, Model, fit_models
 from aqr._methods.aqfs.selectors.average.posterior.pool import Terms
 from aqr._methods.aqfs.selectors.average.posterior.search import Sample
+from aqr._methods.aqfs.selectors.average.sampler.noise import Noise
 from aqr._methods.aqfs.selectors.average.sampler.space import Space
 from aqr._storage import stored
 from aqr._support.arrays import Floats
@@ -49,9 +50,9 @@ class Centre:
     """The additive fit, whose draws were sampled, and the others, which take the same draws."""
 
     def __init__(
-        self, y: Floats, weights: Floats, terms: Terms, distances: Distances, sample: Sample
+        self, y: Floats, noise: Noise, terms: Terms, distances: Distances, sample: Sample
     ) -> None:
-        self._y, self._weights, self._terms, self._distances = y, weights, terms, distances
+        self._y, self._noise, self._terms, self._distances = y, noise, terms, distances
         self._models, ratios = sample.models, sample.ratios
         background, space = self._space("lines")
         self.fits = fit_models(space, terms, self._models, ratios, y[:, None])
@@ -60,7 +61,7 @@ class Centre:
 
     def _space(self, name: str) -> tuple[Background, Space]:
         background = Background(name, INPUTS[name](self._distances))
-        return background, Space(background.kernel, self._weights, np.ones((len(self._y), 1)))
+        return background, Space(background.kernel, self._noise, np.ones((len(self._y), 1)))
 
     def fit(self, name: str) -> Fitted:
         """Fit with another background, at the ratio that has the most evidence."""
@@ -75,7 +76,7 @@ class Centre:
 
     def errors_with_only(self, candidates: set[int]) -> Floats:
         """Return the left-out errors with no background, and no terms but these and the kept."""
-        space = Space(None, self._weights, np.ones((len(self._y), 1)))
+        space = Space(None, self._noise, np.ones((len(self._y), 1)))
         models = [tuple(t for t in model if t[0] in candidates) for model in self._models]
         fits = fit_models(space, self._terms, models, np.zeros(len(models)), self._y[:, None])
         return fits.errors(self.draw_weights)[:, 0]
@@ -88,7 +89,7 @@ class Centre:
         rest = self._y - Part(name, 0.0, of_inputs, of_terms).at(
             self._distances, self._terms.columns
         )
-        intercept = float(np.average(rest, weights=self._weights))
+        intercept = self._noise.mean(rest)
         return Fitted(Part(name, intercept, of_inputs, of_terms), fits.errors(weights)[:, 0])
 
 

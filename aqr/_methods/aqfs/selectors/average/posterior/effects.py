@@ -24,7 +24,7 @@ class TermDraws:
     def __init__(self, pool: Pool, terms: Terms, fits: Fits) -> None:
         self._pool, self._terms = pool, terms
         self._means = fits.coefficients[:, :, 0]
-        noise = np.sqrt(fits.squares[:, 0] / fits.dof)
+        noise = np.sqrt(fits.squares / fits.dof)
         # In opposite pairs, the draws average to the posterior mean exactly.
         self._draws = np.vstack([self._means + sign * noise * fits.deviates for sign in (1, -1)])
 

@@ -14,9 +14,11 @@ LEVEL = 0.9  # the probability that makes a group a finding
 MOST_MEMBERS = 40
 _FULL = 0.99  # a group takes members until it has this probability
 _PURITY = 0.5  # the least correlation between members
+_NEAR_COPY = 0.8  # with the lead, for a member that the group does not need to reach the level
+_EXCLUSIVE = 0.3  # the least share of a member's draws that hold none of those before it
 _LEAST_LEAD = LEVEL / MOST_MEMBERS
 _COPY = 1 - 1e-9
-_LEAST_MENTIONED = 0.5
+_LEAST_MENTIONED = 0.3
 _DISAGREEMENT = 0.6  # between two chains' probabilities for a group
 
 
@@ -27,12 +29,13 @@ class Group(NamedTuple):
 
 
 def find_groups(sample: Sample, shop: Workshop) -> list[Group]:
-    """Return disjoint groups that are more likely than not to hold an effect, likeliest first."""
+    """Return disjoint groups that are likely to hold an effect, likeliest first."""
     candidates, held = sample.held()
     if not len(candidates):
         return []
     wide = np.isin(candidates, shop.pool.wide)
-    is_close = _similarities(shop.columns[:, :, candidates]) >= _PURITY
+    similarities = _similarities(shop.columns[:, :, candidates])
+    is_close = similarities >= _PURITY
     is_free, groups = ~wide, []
     shares = held.mean(axis=0)
     # Most leads could not make a group even with all their neighbours.
@@ -42,31 +45,37 @@ def find_groups(sample: Sample, shop: Workshop) -> list[Group]:
     for level in (LEVEL, 0.0):
         for lead in leads:
             if is_free[lead]:
-                members, covered = _grow(lead, held, is_close, is_free)
+                members, covered = _grow(lead, held, similarities, is_free)
                 by_chain = [part.mean() for part in np.array_split(covered, sample.n_chains)]
                 is_disputed = max(by_chain) >= LEVEL and np.ptp(by_chain) > _DISAGREEMENT
-                if covered.mean() >= max(level, _LEAST_MENTIONED) or (is_disputed and not level):
+                found = sorted(candidates[members].tolist(), key=lambda j: -sample.chances[j])
+                # A candidate's chance is steadier than its share of the draws.
+                probability = max(sample.chances[found[0]], covered.mean() * (len(found) > 1))
+                if probability >= max(level, _LEAST_MENTIONED) or (is_disputed and not level):
                     is_free[members] = False
-                    found = sorted(candidates[members].tolist(), key=lambda j: -sample.chances[j])
-                    groups.append(Group(found, float(covered.mean()), bool(is_disputed)))
+                    groups.append(Group(found, float(probability), bool(is_disputed)))
     groups = _with_copies(groups, shop)
     groups += [Group([j], float(sample.chances[j]), False) for j in candidates[wide].tolist()]
     return sorted(groups, key=lambda group: -group.probability)
 
 
-def _grow(lead: int, held: Bools, is_close: Bools, is_free: Bools) -> tuple[list[int], Bools]:
-    """Add the candidates that are most often drawn when the group is not."""
-    members, covered, is_open = [lead], held[:, lead].copy(), is_free & is_close[lead]
+def _grow(lead: int, held: Bools, similarities: Floats, is_free: Bools) -> tuple[list[int], Bools]:
+    """Add the candidates that are most often drawn when the group is not, and seldom when it is."""
+    members, covered = [lead], held[:, lead].copy()
+    is_open, least = is_free & (similarities[lead] >= _PURITY), _EXCLUSIVE * held.sum(axis=0)
     gains, count = held[~covered].sum(axis=0), np.count_nonzero(covered)
     while count < _FULL * len(held) and len(members) < MOST_MEMBERS:
+        if count >= LEVEL * len(held):
+            is_open &= similarities[lead] >= _NEAR_COPY
+        is_open &= gains >= least
         best = int((gains * is_open).argmax())
-        if not (gains[best] and is_open[best]):
+        if not is_open[best]:
             break
         members.append(best)
         count += gains[best]
         gains -= held[held[:, best] & ~covered].sum(axis=0)
         covered |= held[:, best]
-        is_open &= is_close[best]
+        is_open &= similarities[best] >= _PURITY
     return members, covered
 
 

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aqr._engine.survival import Censoring
 from aqr._methods.aqfs.selectors.average.posterior.background import Distances, Geometry
 from aqr._methods.aqfs.selectors.average.posterior.centre import Part
 from aqr._methods.aqfs.selectors.average.posterior.pool import Expansion
 from aqr._methods.aqfs.selectors.average.posterior.scales import Scale
 from aqr._methods.aqfs.selectors.average.posterior.spread import Spread
 from aqr._storage import stored
-from aqr._support.arrays import Floats
+from aqr._support.arrays import Bools, Floats
 
 _CELLS_AT_ONCE = 4_000_000
 _PILE = 0.05  # so many rows at the lowest or highest response show a bound
@@ -29,7 +30,11 @@ class ErrorLaw:
     highest: float
 
     @classmethod
-    def learn(cls, errors: Floats, weights: Floats, scale: Scale, y: Floats) -> "ErrorLaw":
+    def learn(
+        cls, errors: Floats, weights: Floats, events: Bools | None, scale: Scale, y: Floats
+    ) -> "ErrorLaw":
+        if events is not None:
+            return cls(*_kaplan_meier(errors, weights, events), scale, -np.inf, np.inf)
         order = np.argsort(errors)
         # With equal weights the k-th error is at k / (n + 1), where a new one falls below it.
         levels = (np.cumsum(weights[order]) - weights[order] / 2 + 0.5) / (weights.sum() + 1)
@@ -49,6 +54,15 @@ class ErrorLaw:
     def quantile(self, centres: Floats, spreads: Floats, tau: float) -> Floats:
         values = self.scale.back(centres + spreads * self.error_at(tau))
         return np.clip(values, self.lowest, self.highest)
+
+
+def _kaplan_meier(errors: Floats, weights: Floats, events: Bools) -> tuple[Floats, Floats]:
+    """Return the level midway up each step of the curve, and where the step is."""
+    values, surviving, _ = Censoring(errors, events)._curves(weights)
+    before = np.append(1, surviving[:-1])
+    is_step = surviving < before
+    is_step[-1] = True
+    return (1 - (before + surviving) / 2)[is_step], values[is_step]
 
 
 class Guides(NamedTuple):

@@ -9,6 +9,7 @@ from aqr._methods.aqfs.selectors.average.posterior.background import (
     make_geometry,
 )
 from aqr._methods.aqfs.selectors.average.posterior.left_out import fit_models
+from aqr._methods.aqfs.selectors.average.posterior.pool import Terms
 from aqr._methods.aqfs.selectors.average.posterior.search import (
     ModelSearch,
     Sample,
@@ -42,32 +43,48 @@ class Rows:
         # With a slot for every column, a background would only hide their effects.
         self.search = ModelSearch(shop, self._kernel if pool.total > most_terms(pool) else None)
         self.spread_search = ModelSearch(shop, None)
-        self.response, self.weights = scales.winsorised(self._responses[:, 0]), shop.weights
-        self._spreads = np.ones(len(y))
-        _, values, counts = np.unique(y, return_inverse=True, return_counts=True)
-        is_piled = counts[values] >= max(_PILE * len(y), 3)
-        self._blur = is_piled * shop.rng.spawn(1)[0].standard_normal(len(y))
+        self._spreads, self.information, self._worth = np.ones(len(y)), np.ones(len(y)), 1.0
+        self._begin(y)
 
-        sample = self.search.scout(self.searched, self.weights, _FIRST_ROUNDS)
+        sample = self.search.scout(self.searched, self.noise, _FIRST_ROUNDS)
         errors = self._rescale(sample)
         self._fit_spreads(errors, sample)
         self._reweigh(errors)
         rounds = int(np.clip(n_draws // _DRAWS_PER_ROUND, 2, 30))
-        self._reweigh(self._rescale(self.search.scout(self.searched, self.weights, rounds)))
+        self._reweigh(self._rescale(self.search.scout(self.searched, self.noise, rounds)))
         del self._kernel
+
+    def _begin(self, y: Floats) -> None:
+        shop = self._shop
+        self.response = scales.winsorised(self._responses[:, 0])
+        self.noise, self._is_robust = shop.noise_of(self.response), False
+        _, values, counts = np.unique(y, return_inverse=True, return_counts=True)
+        is_piled = counts[values] >= max(_PILE * len(y), 3)
+        self._blur = is_piled * shop.rng.spawn(1)[0].standard_normal(len(y))
+
+    def observed(self) -> Floats:
+        """Return the response on its scale. `response` may stand in for it."""
+        return self.response
+
+    def completed(self, centres: Floats) -> Floats:
+        """Return the errors about some centres, with any that is not known drawn at random."""
+        return self.response - centres
+
+    def _drawn(self, sample: Sample) -> tuple[Space, Terms, Sample]:
+        pool, sample = self._shop.pool, sample.thinned(8)
+        space = Space(self._kernel if sample.ratios.any() else None, self.noise, pool.constant)
+        return space, pool.expand(sample.candidates()), sample
 
     def _rescale(self, sample: Sample) -> Floats:
         """Choose the scale. Return the left-out errors on it, as wide as the noise alone."""
-        pool, sample = self._shop.pool, sample.thinned(8)
-        space = Space(self._kernel if sample.ratios.any() else None, self.weights, pool.constant)
-        terms = pool.expand(sample.candidates())
+        space, terms, sample = self._drawn(sample)
         # The fit is to tamed responses, so that one wild row does not spoil the others' errors.
         tamed = self._responses
-        if self.weights is self._shop.weights:
+        if not self._is_robust:
             tamed = np.column_stack([scales.winsorised(response) for response in tamed.T])
         fits = fit_models(space, terms, sample.models, sample.ratios, tamed)
         errors = fits.errors(fits.without_each_row()) + self._responses - tamed
-        errors /= fits.looseness(self.weights)[:, None]
+        errors /= fits.looseness()[:, None]
         best = scales.best_scale(
             self._scales, self._responses, errors / self._spreads[:, None], self._shop.weights
         )
@@ -95,13 +112,16 @@ class Rows:
     def _fit_spreads(self, errors: Floats, of_centre: Sample) -> None:
         pool, weights, response = self._shop.pool, self._shop.weights, sizes(errors)
         self.spread_search.favour(of_centre.chances)
-        sample = self.spread_search.scout(response, weights, SPREAD_SCOUTING)
-        terms = fit_spread_terms(pool, sample, response, weights).left_out
+        noise = self._shop.noise_of(response)
+        sample = self.spread_search.scout(response, noise, SPREAD_SCOUTING)
+        terms = fit_spread_terms(pool, sample, response, noise).left_out
         products = weights * (terms - terms.mean()) * (response - response.mean())
-        if all(sample.models) and products.sum() > _CLEAR * np.linalg.norm(products):
+        error = np.linalg.norm(products) * np.sqrt(noise.design_effect)
+        if all(sample.models) and products.sum() > _CLEAR * error:
             spreads = fit_spread(terms[:, None], errors, weights)[1]
             self._spreads = np.clip(spreads / np.median(spreads), 1 / _SPREAD_RANGE, _SPREAD_RANGE)
 
     def _reweigh(self, errors: Floats) -> None:
         precisions = scales.outlier_weights(errors / self._spreads) / np.square(self._spreads)
-        self.weights = self._shop.weights * precisions / precisions.mean()
+        precisions *= self.information / precisions.mean()
+        self.noise, self._is_robust = self._shop.noise_of(errors, precisions, self._worth), True

@@ -26,6 +26,7 @@ from aqr._methods.aqfs.selectors.average.sampler.chains import (
     run_chains,
 )
 from aqr._methods.aqfs.selectors.average.sampler.gibbs import EMPTY, WIDTH, Target
+from aqr._methods.aqfs.selectors.average.sampler.noise import Noise
 from aqr._methods.aqfs.selectors.average.sampler.space import Kernel, Space
 from aqr._support.arrays import Bools, Floats, Ints
 from aqr._support.threads import Team
@@ -46,6 +47,7 @@ class Workshop:
 
     pool: Pool
     weights: Floats  # the user's, averaging 1
+    clusters: Ints | None
     rng: np.random.Generator
     team: Team
     tick: Callable[[], None]
@@ -54,6 +56,11 @@ class Workshop:
     def columns(self) -> Floats:
         """Every candidate's, of shape (rows, 3, candidates)."""
         return self.pool.slot_columns()
+
+    def noise_of(self, errors: Floats, precisions: Floats | float = 1, worth: float = 1) -> Noise:
+        noise = Noise.learn(self.weights * precisions, self.clusters, errors)
+        noise.worth = worth / float(np.square(self.weights).mean())  # Kish's, for uneven weights
+        return noise
 
     def make_room(self) -> None:
         if self.pool.values.size > _LARGE_CELLS:
@@ -91,7 +98,7 @@ def most_terms(pool: Pool) -> int:
 
 
 class ModelSearch:
-    """The response and the rows' weights may change between runs; the chains carry on."""
+    """The response and its noise may change between runs; the chains carry on."""
 
     def __init__(self, shop: Workshop, kernel: Kernel | None, favour: Floats | None = None) -> None:
         self._shop, self._kernel, pool = shop, kernel, shop.pool
@@ -125,9 +132,9 @@ class ModelSearch:
             prior, curved, trust, background_ratios(len(weights)), n_slots, n_slots >= pool.total
         )
 
-    def scout(self, y: Floats, weights: Floats, n_rounds: int) -> Sample:
+    def scout(self, y: Floats, noise: Noise, n_rounds: int) -> Sample:
         """Make short runs: in each round one sweep over all candidates, and some over the best."""
-        pool, target = self._shop.pool, self._target(y, weights, None)
+        pool, target = self._shop.pool, self._target(y, noise, None)
         n_chains = 1 if self._kernel is None else _N_SCOUTS
         for _ in range(n_rounds):
             self._run(target, np.arange(pool.count), n_chains, 0, 1)
@@ -135,13 +142,13 @@ class ModelSearch:
             self._promise += (latest - self._promise) * (0.4 if self._promise.any() else 1)
             among = self._shortlist()
             self._run(narrowed(target, among), among, n_chains, 1, _SHORT_RUN)
-        self._try_blocks(y, weights)
+        self._try_blocks(y, noise)
         return self._sample()
 
-    def draw(self, y: Floats, weights: Floats, n_draws: int) -> Sample:
+    def draw(self, y: Floats, noise: Noise, n_draws: int) -> Sample:
         """Make the long run. Half of its chains start from nothing."""
         among, n_sweeps = self._shortlist(), -(-n_draws // N_CHAINS)
-        self._run(self._target(y, weights, among), among, N_CHAINS, max(5, n_sweeps // 6), n_sweeps)
+        self._run(self._target(y, noise, among), among, N_CHAINS, max(5, n_sweeps // 6), n_sweeps)
         return self._sample()
 
     def finish(self, sample: Sample) -> list[int]:
@@ -167,22 +174,20 @@ class ModelSearch:
         run_chains(self._chains, n_sweeps, self._shop.team, self._shop.tick)
         return self._sample()
 
-    def _space(self, weights: Floats, extra: list[Floats]) -> Space:
+    def _space(self, noise: Noise, extra: list[Floats]) -> Space:
         pool = self._shop.pool
-        fixed = np.hstack([np.ones((len(weights), 1)), pool.standardised(pool.kept), *extra])
-        space = Space(self._kernel, weights, fixed)
-        # Uneven weights leave fewer rows' worth of evidence (Kish).
-        space.discount(float(np.square(self._shop.weights).mean()))
-        return space
+        fixed = np.hstack([pool.constant, pool.standardised(pool.kept), *extra])
+        return Space(self._kernel, noise, fixed)
 
-    def _target(self, y: Floats, weights: Floats, among: Ints | None) -> Target:
+    def _target(self, y: Floats, noise: Noise, among: Ints | None) -> Target:
         shop, pool = self._shop, self._shop.pool
         self._chains = []
-        space = self._space(weights, [*map(pool.block, self._blocks), *self._ripples.values()])
+        space = self._space(noise, [*map(pool.block, self._blocks), *self._ripples.values()])
         columns = (shop.columns if among is None else shop.columns.take(among, axis=2)).reshape(
             len(y), -1
         )
-        is_plain = self._kernel is None and space.dof == len(y) - 1 and (weights == 1).all()
+        is_white = not noise.shared and (noise.weights == 1).all()
+        is_plain = is_white and self._kernel is None and space.dof == len(y) - 1
         if is_plain and (among is None or len(y) < 2 * columns.shape[1]):
             response, eigenvalues = (y - y.mean())[:, None], np.zeros(len(y))  # already centred
         else:
@@ -219,7 +224,7 @@ class ModelSearch:
             len(self._chains),
         )
 
-    def _try_blocks(self, y: Floats, weights: Floats) -> None:
+    def _try_blocks(self, y: Floats, noise: Noise) -> None:
         """Test what has no place in a slot, beside the latest model, and fix what passes in it.
 
         That is each wide factor, and the ripples of each term: were they left over, a stand-in
@@ -233,7 +238,7 @@ class ModelSearch:
         terms = pool.expand([j for j, _ in model], strong)
         if not (pool.wide or terms.expansion.knots):
             return
-        space = self._space(weights, [])
+        space = self._space(noise, [])
         columns = pool.expand([j for j, _ in model]).scaled(model)[:, len(pool.kept) :]
         room = (space.dof - WIDTH * len(model)) // 2
 

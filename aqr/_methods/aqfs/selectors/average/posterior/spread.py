@@ -8,6 +8,7 @@ import numpy as np
 from aqr._methods.aqfs.selectors.average.posterior.left_out import Fits, fit_models
 from aqr._methods.aqfs.selectors.average.posterior.pool import Pool, Terms
 from aqr._methods.aqfs.selectors.average.posterior.search import Sample
+from aqr._methods.aqfs.selectors.average.sampler.noise import Noise
 from aqr._methods.aqfs.selectors.average.sampler.space import Space
 from aqr._storage import stored
 from aqr._support.arrays import Floats
@@ -33,16 +34,16 @@ class SpreadTerms(NamedTuple):
     left_out: Floats  # the terms' sum at each row, fitted without that row
 
 
-def fit_spread_terms(pool: Pool, sample: Sample, response: Floats, weights: Floats) -> SpreadTerms:
+def fit_spread_terms(pool: Pool, sample: Sample, response: Floats, noise: Noise) -> SpreadTerms:
     terms = pool.expand(sample.candidates())._replace(kept_variance=_KEPT_VARIANCE)
-    space = Space(None, weights, np.ones((len(weights), 1)))
+    space = Space(None, noise, pool.constant)
     fits = fit_models(space, terms, sample.models, sample.ratios, response[:, None])
-    coefficients = fits.coefficients[:, :, 0].mean(axis=0)
-    left_out = response - fits.errors(fits.without_each_row())[:, 0]
-    intercept = np.average(response - terms.columns @ coefficients, weights=weights)
-    # Leaving a row out also moves the intercept, against the row's own value.
-    own = weights * (response - np.average(response, weights=weights)) / (weights.sum() - weights)
-    return SpreadTerms(terms, fits, coefficients, left_out - intercept + own)
+    # Leaving a row out also moves the intercept, against the row's own value. This undoes that.
+    constant = fit_models(
+        space, terms._replace(kept_variance=0), [()], np.zeros(1), response[:, None]
+    )
+    left_out = constant.errors(1.0) - fits.errors(fits.without_each_row())
+    return SpreadTerms(terms, fits, fits.coefficients[:, :, 0].mean(axis=0), left_out[:, 0])
 
 
 @stored("averaging spread")

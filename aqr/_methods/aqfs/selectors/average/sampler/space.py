@@ -1,7 +1,7 @@
 """The covariance that the noise and a background give the rows, in the basis where it is diagonal.
 
-Over the noise's variance it is diag(1 / weights) + ratio K, for a kernel K. The `fixed` columns
-have flat priors, so they are projected out.
+It is the noise's plus ratio K, for a kernel K. The `fixed` columns have flat priors, so they are
+projected out.
 """
 
 from collections.abc import Iterator
@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aqr._support.arrays import Floats
+from aqr._methods.aqfs.selectors.average.sampler.noise import Noise
+from aqr._support.arrays import Floats, Ints
 
 _CELLS_AT_ONCE = 2_000_000
 
@@ -22,13 +23,13 @@ class Kernel(NamedTuple):
 
 
 class Space:
-    def __init__(self, kernel: Kernel | None, weights: Floats, fixed: Floats) -> None:
+    def __init__(self, kernel: Kernel | None, noise: Noise, fixed: Floats) -> None:
         from scipy.linalg import orth
 
-        n = len(weights)
-        self._root = np.sqrt(weights)[:, None]
-        self._fixed = orth(self._root * fixed / _sizes(fixed), rcond=1e-9)
-        self.dof = self.evidence_dof = n - self._fixed.shape[1]
+        n, self.noise = len(fixed), noise
+        self._fixed = orth(noise.whiten(fixed / _sizes(fixed)), rcond=1e-9)
+        self.dof = n - self._fixed.shape[1]
+        self.evidence_dof = max(1, round(self.dof * noise.worth))
         self.directions, self.eigenvalues = np.empty((n, 0)), np.empty(0)
         if kernel is not None and kernel.is_factor:
             features = self._whiten(kernel.matrix)
@@ -46,12 +47,8 @@ class Space:
             self.eigenvalues = np.maximum(values[n - self.dof :], 0)
             self.directions = np.ascontiguousarray(vectors[:, n - self.dof :])
 
-    def discount(self, factor: float) -> None:
-        """Count the evidence as that of so many times fewer rows."""
-        self.evidence_dof = max(1, round(self.dof / factor))
-
     def _whiten(self, columns: Floats) -> Floats:
-        scaled = self._root * columns
+        scaled = self.noise.whiten(columns)
         loadings = self._fixed.T @ scaled
         for rows in _runs(*scaled.shape):
             scaled[rows] -= self._fixed[rows] @ loadings
@@ -60,15 +57,16 @@ class Space:
     def rotate(self, *parts: Floats) -> tuple[list[Floats], Floats]:
         """Return the columns of each part on independent rows, and those rows' eigenvalues."""
         if self.directions.shape[1] == self.dof:
-            loadings = (self._root * self.directions).T
+            loadings = self.noise.transposed(self.directions).T
             return [loadings @ part for part in parts], self.eigenvalues
         edges = np.cumsum([part.shape[1] for part in parts])
-        n, width, n_fixed = len(self._root), edges[-1], self._fixed.shape[1]
+        n, width, n_fixed = len(self._fixed), edges[-1], self._fixed.shape[1]
+        whiteners = [self.noise.whitener(part) for part in parts]
 
         def blocks() -> Iterator[tuple[Floats, Floats]]:
             for rows in _runs(n, width):
                 basis = np.hstack([self._fixed[rows], self.directions[rows]])
-                yield basis, self._root[rows] * np.hstack([part[rows] for part in parts])
+                yield basis, np.hstack([whitener(rows) for whitener in whiteners])
 
         # What lies outside the background matters only through its cross-products.
         is_tall = 2 * width < n
@@ -94,11 +92,21 @@ class Space:
             scaled -= self.directions @ (
                 self._shares(ratio)[:, None] * (self.directions.T @ scaled)
             )
-        return self._root * scaled
+        return self.noise.transposed(scaled)
 
     def precision_diagonal(self, ratio: float) -> Floats:
+        """Return the diagonal of the precision, for rows that are in no clusters."""
         taken = np.einsum("ik,ik,k->i", self.directions, self.directions, self._shares(ratio))
-        return np.square(self._root[:, 0]) * (1 - np.square(self._fixed).sum(axis=1) - taken)
+        return self.noise.weights * (1 - np.square(self._fixed).sum(axis=1) - taken)
+
+    def precision_blocks(self, ratio: float) -> list[tuple[Ints, Floats]]:
+        """Return the precision within each cluster, laid out as `Noise.blocks` is."""
+        taken = np.hstack([self._fixed, self.directions * np.sqrt(self._shares(ratio))])
+        taken = self.noise.transposed(taken)
+        return [
+            (rows, own - taken[rows] @ taken[rows].swapaxes(1, 2))
+            for rows, own in self.noise.blocks
+        ]
 
     def _shares(self, ratio: float) -> Floats:
         return ratio * self.eigenvalues / (1 + ratio * self.eigenvalues)
