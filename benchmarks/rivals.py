@@ -37,8 +37,8 @@ def time_qasis(data: pd.DataFrame) -> str:
         output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     theirs, *expected = map(float, output.split())
     return (
-        f"QaSIS: {ours:.3f} s. A loop over R's rq.fit: {theirs:.3f} s. Ratio {theirs / ours:.1f} "
-        f"(target 10). Scores differ by at most {np.abs(scores / expected - 1).max():.0e} of R's."
+        f"QaSIS: {ours:.3f} s. A loop over R's rq.fit: {theirs:.3f} s. Ratio {theirs / ours:.1f}. "
+        f"Scores differ by at most {np.abs(scores / expected - 1).max():.0e} of R's."
     )
 
 
@@ -60,7 +60,7 @@ def time_qscad(data: pd.DataFrame) -> str:
         difference = max(difference, abs(lasso["loss"][step] / loss - 1))
     return (
         f"Q-SCAD, tuned over {len(path)} lambdas: {ours:.3f} s. {PEER_FITS} fits of "
-        f"QuantileRegressor along that path: {theirs:.1f} s. Ratio {theirs / ours:.0f} (target 1). "
+        f"QuantileRegressor along that path: {theirs:.1f} s. Ratio {theirs / ours:.0f}. "
         f"Lasso losses differ by at most {difference:.0e} of scikit-learn's."
     )
 

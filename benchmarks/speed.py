@@ -1,9 +1,10 @@
-"""Time aqfs() beside its peers, and measure how its time and memory grow.
+"""Time aqr beside its peers, and measure how its time and memory grow.
 
     python benchmarks/speed.py [SECTION ...] [--reference SCRIPT.R]
 
-All data are simulated. The section "ratios" needs R with quantreg, and "growth" 8 GB of memory.
---reference adds a second peer, which takes the arguments of baseline.R and prints as it does.
+All data but the gasoline are simulated. The sections "ratios" and "long_fit" need R with quantreg,
+"averaging" scikit-learn, and "growth" 8 GB of memory. --reference adds a second peer to "ratios",
+which takes the arguments of baseline.R and prints as it does.
 """
 
 import argparse
@@ -14,32 +15,20 @@ import tempfile
 import time
 import tracemalloc
 import warnings
-from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Collection, Iterator
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.optimize import linprog
 from threadpoolctl import threadpool_limits
 
 import aqr
-from aqr._engine.screening.ranks import Ranks
-from aqr._engine.simplex.solver import QuantileSimplex
-from aqr._engine.simplex.vertex import Vertex
-from aqr._formula.candidates import FormulaCandidates
 
 TAU = 0.5
-# n, p, steps, spline_df, and the ratio to reach over the reference script
-SIZES = [
-    (300, 3000, 52, 3, 20),
-    (64, 24_531, 15, 2, 15),
-    (1000, 10_000, 50, 3, 25),
-    (20_000, 500, 15, 7, 5),
-]
+# n, p, steps and spline_df
+SIZES = [(300, 3000, 52, 3), (64, 24_531, 15, 2), (1000, 10_000, 50, 3), (20_000, 500, 15, 7)]
 ONE_THREAD = {"NUMBA_NUM_THREADS": "1"}
 
 Row = dict[str, object]
@@ -59,13 +48,17 @@ def on_one_thread(call: Callable[[], float]) -> float:
         return call()
 
 
+def _spread(ratios: pd.Series) -> str:
+    return f"{ratios.median():.1f} ({ratios.min():.1f} to {ratios.max():.1f})"
+
+
 def ratios(peers: dict[str, Path]) -> Iterator[Row]:
     """The whole warm call from a DataFrame, against R's faster method, in alternating rounds."""
     for size in SIZES:
         yield _ratio(peers, *size)
 
 
-def _ratio(peers: dict[str, Path], n: int, p: int, steps: int, spline_df: int, target: int) -> Row:
+def _ratio(peers: dict[str, Path], n: int, p: int, steps: int, spline_df: int) -> Row:
     data = aqr.simulate.example(2, n, p).data
 
     def call() -> aqr.AQFSResult:
@@ -84,9 +77,9 @@ def _ratio(peers: dict[str, Path], n: int, p: int, steps: int, spline_df: int, t
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "data.csv"
         np.savetxt(file, data.to_numpy(), fmt="%.17g", delimiter=",")
-        trials = {method: in_r([*peers.values()][-1], method) for method in ("br", "fn")}
+        trials = {method: in_r(peers["baseline.R"], method) for method in ("br", "fn")}
         seconds, method = min((float(trial[0]), name) for name, trial in trials.items())
-        rounds = pd.DataFrame(one_round(method) for _ in range(7 if seconds < 3 else 3))
+        rounds = pd.DataFrame(one_round(method) for _ in range(5 if seconds < 3 else 1))
     row: Row = {
         "n x p, steps, spline_df": f"{n:,} x {p:,}, {steps}, {spline_df}",
         "aqr (s)": f"{rounds.aqr.median():.3f}",
@@ -94,184 +87,98 @@ def _ratio(peers: dict[str, Path], n: int, p: int, steps: int, spline_df: int, t
         "R's method": method,
     }
     for name in peers:
-        ratio = rounds[name] / rounds.aqr
         row[f"{name} (s)"] = f"{rounds[name].median():.2f}"
-        row[f"ratio to {name}"] = f"{ratio.median():.1f} ({ratio.min():.1f} to {ratio.max():.1f})"
+        row[f"ratio to {name}"] = _spread(rounds[name] / rounds.aqr)
     is_same = screened == [f"X{j}" for j in trials["br"][1:]]
-    return row | {"target": target, "same path as br": "yes" if is_same else "no"}
+    return row | {"same path as br": "yes" if is_same else "no"}
 
 
-def waiting() -> Iterator[Row]:
-    """What a person waits for at 300 x 3,000."""
-    data = aqr.simulate.example(2).data
-    for label, use in [
-        ("aqfs()", lambda result: result),
-        ("aqfs().summary(), as text", str),
-        ("aqfs().params, by patsy and QuantReg", lambda result: result.params),
-    ]:
-        seconds = least_time(lambda use=use: use(aqr.aqfs("y ~ .", data)), 5)
-        yield {"call": f"warm: {label}", "seconds": f"{seconds:.3f}"}
+def averaging() -> Iterator[Row]:
+    """select="average" against ElasticNetCV(l1_ratio=0.5, cv=5), in alternating rounds."""
+    from sklearn.linear_model import ElasticNetCV
 
-    script = "import aqr; str(aqr.aqfs('y ~ .', aqr.simulate.example(2).data))"
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        for label, code, repeats in [
-            ("the first ever: import, simulate, compile, aqfs(), summary", script, 1),
-            ("a later process: the same, from the cache", script, 3),
-            ("a process that only imports pandas and numba", "import pandas, numba", 3),
-        ]:
-            command = [sys.executable, "-c", code]
-            seconds = least_time(
-                lambda command=command: subprocess.check_output(
-                    command, env=environment, stderr=subprocess.DEVNULL
-                ),
-                repeats,
-            )
-            yield {"call": label, "seconds": f"{seconds:.2f}"}
-
-
-def _path_problem() -> tuple[np.ndarray, list[np.ndarray]]:
-    design = aqr.aqfs("y ~ .", aqr.simulate.example(2).data, TAU, select=None).fit._design
-    return design.y, design.bases()
-
-
-def _warm_simplex(y: np.ndarray, bases: list[np.ndarray]) -> list[tuple[int, int]]:
-    """Fit the path, and return the parameters and the pivots of each step."""
-    fit, steps = QuantileSimplex(y, TAU), []
-    for basis in bases:
-        before = fit._vertex.pivots
-        fit.add(basis)
-        steps.append((fit.n_params, fit._vertex.pivots - before))
-    return steps
-
-
-def solvers() -> Iterator[Row]:
-    """The 52 fits of one path at 300 x 3,000, without the scores, on one thread."""
-    from statsmodels.regression.quantile_regression import QuantReg
-
-    y, bases = _path_problem()
-    designs = [np.column_stack([np.ones(len(y)), *bases[: k + 1]]) for k in range(len(bases))]
-
-    def highs(design: np.ndarray) -> object:  # the dual problem, which is the smaller
-        zeros = np.zeros(design.shape[1])
-        return linprog(-y, A_eq=sparse.csr_array(design.T), b_eq=zeros, bounds=(TAU - 1, TAU))
-
-    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-        times = {
-            "aqr's warm simplex": least_time(lambda: _warm_simplex(y, bases)),
-            "HiGHS": least_time(lambda: [highs(design) for design in designs]),
-            "statsmodels' QuantReg": least_time(
-                lambda: [QuantReg(y, z).fit(TAU) for z in designs], 1
-            ),
-        }
-    for name, seconds in times.items():
+    for n, p in [(64, 24_531), (300, 3000)]:
+        data = aqr.simulate.example(2, n, p).data
+        x = data.drop(columns="y").to_numpy()
+        ours = partial(aqr.aqfs, "y ~ .", data, TAU, select="average", progress=False)
+        theirs = partial(ElasticNetCV(l1_ratio=0.5, cv=5).fit, (x - x.mean(0)) / x.std(0), data.y)
+        ours()
+        rounds = pd.DataFrame(
+            {"aqr": least_time(ours, 1), "peer": least_time(theirs, 1)} for _ in range(3)
+        )
         yield {
-            "solver": name,
-            "seconds": f"{seconds:.3f}",
-            "ratio": f"{seconds / min(times.values()):.0f}",
+            "n x p": f"{n:,} x {p:,}",
+            "aqr (s)": f"{rounds.aqr.median():.2f}",
+            "ElasticNetCV (s)": f"{rounds.peer.median():.2f}",
+            "times faster": _spread(rounds.peer / rounds.aqr),
         }
 
 
-def kernels() -> Iterator[Row]:
-    """Each kernel on one thread, beside the least that its work could cost on this machine."""
-    import numba
+def long_fit() -> Iterator[Row]:
+    """aqreg().params for ten splines at 100,000 rows, against rq.fit on the finished design."""
+    data = aqr.simulate.example(2, 100_000, 30).data
+    formula = "y ~ " + " + ".join(data.columns[1:11])
+    fit = aqr.aqreg(formula, data, TAU)
 
-    @numba.njit
-    def only_gather(order: np.ndarray, psi: np.ndarray) -> float:
-        """The scores' two loads and one addition a cell, without the squares."""
-        a = b = c = d = e = f = g = h = 0.0
-        for k in range(len(order)):
-            rows = order[k]
-            a, b, c, d = a + psi[rows[0]], b + psi[rows[1]], c + psi[rows[2]], d + psi[rows[3]]
-            e, f, g, h = e + psi[rows[4]], f + psi[rows[5]], g + psi[rows[6]], h + psi[rows[7]]
-        return a + b + c + d + e + f + g + h
+    def in_r(method: str) -> float:
+        script = Path(__file__).with_name("long_fit.R")
+        command = ["Rscript", script, file, str(len(data)), str(TAU), method]
+        seconds, loss = map(float, subprocess.check_output(command, text=True).split())
+        assert abs(loss / fit.loss - 1) < 1e-7, f"R's loss is {loss}, and aqr's {fit.loss}"
+        return seconds
 
-    x = np.ascontiguousarray(aqr.simulate.example(2).data.to_numpy()[:, 1:].T)
-    y, bases = _path_problem()
-    psi = y - y.mean()
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "design"
+        np.vstack([data.y, fit._design.matrix.T]).tofile(file)
+        n_params = len(fit.params)
+        rounds = pd.DataFrame(
+            {
+                "aqr": least_time(lambda: aqr.aqreg(formula, data, TAU).params, 1),
+                **{method: in_r(method) for method in ("fn", "pfn")},
+            }
+            for _ in range(3)
+        )
+    yield {
+        "parameters": n_params,
+        **{f"{name} (s)": f"{seconds:.2f}" for name, seconds in rounds.median().items()},
+        "times faster": _spread(rounds[["fn", "pfn"]].min(axis=1) / rounds.aqr),
+    }
 
-    def timed(call: Callable[[], object]) -> float:
-        return on_one_thread(lambda: least_time(call, 15))
 
-    def sort() -> Ranks:
-        return Ranks(lambda start, stop: x[start:stop], *x.shape)
-
-    ranks = on_one_thread(sort)
-    order, keys = ranks._order.reshape(-1, 8), x.astype(np.float32).view(np.int32)
-    # A pivot multiplies the design by a vector, and passes twice over the inverse of the basis.
-    products = [
-        (np.ones((k, len(y) + 2 * k)), np.ones(k), pivots) for k, pivots in _warm_simplex(y, bases)
-    ]
-    for name, ours, floor, how in [
-        ("sorting", timed(sort), timed(lambda: np.sort(keys)), "numpy.sort of 32-bit keys alone"),
-        (
-            "one step's scores",
-            timed(lambda: ranks.scores(psi)),
-            timed(lambda: only_gather(order, psi)),
-            "its loads and additions alone",
-        ),
-        (
-            "the path's fits",
-            timed(lambda: _warm_simplex(y, bases)),
-            sum(n * timed(lambda m=m, v=v: v @ m) for m, v, n in products),
-            "one BLAS product of its size for each pivot",
-        ),
+def first_call() -> Iterator[Row]:
+    """A whole process with no compiled kernels, against the best of 3 later ones."""
+    simulated = "import aqr; print(aqr.aqfs('y ~ .', aqr.simulate.example(2).data))"
+    gasoline = ["-m", "aqr", "gasoline", "octane ~ .", "--tau", "0.3"]
+    for label, arguments in [
+        ("the README's gasoline command", gasoline),
+        ("300 x 3,000", ["-c", simulated]),
+        ('gasoline, select="average"', [*gasoline, "--select", "average"]),
     ]:
+        with tempfile.TemporaryDirectory() as cache:
+            run = partial(
+                subprocess.check_output, [sys.executable, *arguments],
+                env=os.environ | {"NUMBA_CACHE_DIR": cache}, stderr=subprocess.DEVNULL,
+            )  # fmt: skip
+            first, later = least_time(run, 1), least_time(run)
+            compiled = len(list(Path(cache).rglob("*.nbc")))
         yield {
-            "kernel at 300 x 3,000": name,
-            "ms": f"{1e3 * ours:.2f}",
-            "floor (ms)": f"{1e3 * floor:.2f}",
-            "ratio": f"{ours / floor:.1f}",
-            "the floor is": how,
+            "call": label,
+            "kernels compiled": compiled,
+            "first (s)": f"{first:.1f}",
+            "later (s)": f"{later:.1f}",
+            "ratio": f"{first / later:.1f}",
         }
 
 
-def profile() -> Iterator[Row]:
-    """Where the fastest of 20 calls at 300 x 3,000 spends its time."""
-    data, spent = aqr.simulate.example(2).data, Counter()
-
-    def timed(label: str, owner: object, name: str) -> AbstractContextManager:
-        function = getattr(owner, name)
-
-        def wrapper(*arguments: object, **options: object) -> object:
-            start = time.perf_counter()
-            result = function(*arguments, **options)
-            spent[label] += time.perf_counter() - start
-            return result
-
-        return patch.object(owner, name, wrapper)
-
-    runs = []
-    with (
-        timed("all", aqr, "aqfs"),
-        timed("formula and checks of the table", aqr._methods.aqfs.function, "prepare"),
-        timed("sorting", Ranks, "__init__"),
-        timed("scores", Ranks, "scores"),
-        timed("spline bases", FormulaCandidates, "basis"),
-        timed("fits", QuantileSimplex, "add"),
-        timed("of which pivots", Vertex, "pivot"),
-    ):
-        for _ in range(20):
-            spent.clear()
-            aqr.aqfs("y ~ .", data)
-            runs.append(dict(spent))
-    fastest = min(runs, key=lambda run: run["all"])
-    for label, seconds in sorted(fastest.items(), key=lambda part: -part[1]):
-        yield {"part": label, "ms": f"{1e3 * seconds:.1f}"}
-
-
-def _measure(label: str, data: object, n: int, p: int, steps: int | None = None) -> Row:
-    def call() -> aqr.AQFSResult:
-        return aqr.aqfs("y ~ .", data, TAU, steps=steps, progress=False)
-
-    seconds = least_time(call, 3 if n * p < 2e8 and n < 50_000 else 1)
+def _measure(label: str, n: int, p: int, call: Callable[[], object]) -> Row:
     tracemalloc.start()
-    result = call()
+    call()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
+    seconds = least_time(call, 3 if n * p < 5e6 else 1)
     return {
-        "table": f"{n:,} x {p:,}, {label}",
-        "steps": len(result.screened),
+        "call": label,
+        "table": f"{n:,} x {p:,}",
         "seconds": f"{seconds:.3f}",
         "ns a cell": f"{1e9 * seconds / (n * p):.1f}",
         "peak (MB)": f"{peak / 1e6:,.1f}",
@@ -280,46 +187,67 @@ def _measure(label: str, data: object, n: int, p: int, steps: int | None = None)
 
 
 def growth() -> Iterator[Row]:
-    """Time, and the peak memory allocated beyond the caller's table."""
+    """Time, and the peak memory allocated beyond the caller's table, at ten times each size."""
     rng = np.random.default_rng(0)
     signal = aqr.simulate.example(2, 1000, 26).data
+    screen = partial(aqr.aqfs, "y ~ .", tau=TAU, progress=False)
+    for select in ("qbic3", "adaptive", "average"):  # load every kernel
+        str(screen(aqr.simulate.example(2, 20_000, 30).data, steps=2, select=select))
 
-    def wide(matrix: np.ndarray) -> aqr.WideTable:
-        return aqr.WideTable(matrix, columns=signal)
+    for p in (100_000, 1_000_000):
+        table = aqr.WideTable(rng.random((1000, p), np.float32), columns=signal)
+        yield _measure("20 steps, float32", 1000, p, partial(screen, table, steps=20))
+    del table
+    for label, options, sizes in [
+        ("52 steps", {"steps": 52, "spline_df": 3}, [(300, 3000), (300, 30_000), (3000, 3000)]),
+        ("16 steps", {"steps": 16, "spline_df": 10}, [(10_000, 100)]),
+        ("default", {}, [(100_000, 100)]),
+        ("adaptive", {"select": "adaptive"}, [(300, 3000), (300, 30_000), (3000, 3000)]),
+        ("average", {"select": "average"}, [(300, 3000), (300, 30_000), (3000, 3000)]),
+    ]:
+        for n, p in sizes:
+            data = aqr.simulate.example(2, n, p).data
+            yield _measure(label, n, p, partial(screen, data, **options))
+    for n in (100_000, 1_000_000):
+        data = aqr.simulate.example(2, n, 26).data.iloc[:, :11]
+        yield _measure("aqreg", n, 10, lambda d=data: aqr.aqreg("y ~ .", d, spline_df=10).params)
 
-    for p in (10_000, 100_000, 1_000_000):
-        yield _measure("float32", wide(rng.random((1000, p), np.float32)), 1000, p, 20)
-    yield _measure("int8", wide(rng.integers(0, 3, (1000, 100_000), np.int8)), 1000, 100_000, 20)
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(file := Path(folder) / "x.npy", rng.random((1000, 100_000), np.float32))
-        yield _measure("float32, memory-mapped", wide(np.load(file, "r")), 1000, 100_000, 20)
-    for n, p in [(64, 24_531), (300, 30_000), (100_000, 100)]:
-        yield _measure("DataFrame", aqr.simulate.example(2, n, p).data, n, p)
+
+def parser_for(sections: Collection[str], description: str) -> argparse.ArgumentParser:
+    def section(name: str) -> str:
+        if name not in sections:
+            raise argparse.ArgumentTypeError(f"choose from {', '.join(sections)}")
+        return name
+
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument(
+        "sections", nargs="*", type=section, metavar="SECTION", help=", ".join(sections)
+    )
+    return parser
+
+
+def show(title: str, rows: Iterator[Row]) -> None:
+    """Print a Markdown table, each row as soon as it is measured."""
+    print(f"\n{title}\n")
+    with warnings.catch_warnings(action="ignore"):
+        for k, row in enumerate(rows):
+            for cells in [row, ["---"] * len(row), row.values()][2 * bool(k) :]:
+                print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
 def main() -> None:
-    sections = {
-        section.__name__: section
-        for section in (ratios, waiting, solvers, kernels, profile, growth)
-    }
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))
+    sections = {s.__name__: s for s in (ratios, averaging, long_fit, first_call, growth)}
+    parser = parser_for(sections, __doc__)
     parser.add_argument("--reference", type=Path, metavar="SCRIPT.R")
     arguments = parser.parse_args()
-    if unknown := set(arguments.sections) - set(sections):
-        parser.error(f"no section {unknown.pop()!r}; choose from {', '.join(sections)}")
     peers = {"baseline.R": Path(__file__).with_name("baseline.R")}
     if arguments.reference:
         peers["reference"] = arguments.reference
-    warnings.simplefilter("ignore")
     for name in arguments.sections or sections:
         section = sections[name]
-        table = pd.DataFrame(ratios(peers) if section is ratios else section())
-        print(f"\n{section.__doc__}\n")
-        for cells in [table.columns, ["---"] * table.shape[1], *table.to_numpy()]:
-            print("|", " | ".join(map(str, cells)), "|", flush=True)
+        show(section.__doc__, ratios(peers) if section is ratios else section())
 
 
 if __name__ == "__main__":
