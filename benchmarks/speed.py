@@ -146,12 +146,13 @@ def long_fit() -> Iterator[Row]:
 
 
 def first_call() -> Iterator[Row]:
-    """A whole process with no compiled kernels, against the best of 3 later ones."""
-    simulated = "import aqr; print(aqr.aqfs('y ~ .', aqr.simulate.example(2).data))"
+    """A whole process with no compiled kernels, against the better of 2 later ones."""
+    simulated = "import aqr; print(aqr.aqfs('y ~ .', aqr.simulate.example(2, {}, {}).data))"
     gasoline = ["-m", "aqr", "gasoline", "octane ~ .", "--tau", "0.3"]
     for label, arguments in [
         ("the README's gasoline command", gasoline),
-        ("300 x 3,000", ["-c", simulated]),
+        ("64 x 24,531", ["-c", simulated.format(64, 24_531)]),
+        ("300 x 3,000", ["-c", simulated.format(300, 3000)]),
         ('gasoline, select="average"', [*gasoline, "--select", "average"]),
     ]:
         with tempfile.TemporaryDirectory() as cache:
@@ -159,7 +160,7 @@ def first_call() -> Iterator[Row]:
                 subprocess.check_output, [sys.executable, *arguments],
                 env=os.environ | {"NUMBA_CACHE_DIR": cache}, stderr=subprocess.DEVNULL,
             )  # fmt: skip
-            first, later = least_time(run, 1), least_time(run)
+            first, later = least_time(run, 1), least_time(run, 2)
             compiled = len(list(Path(cache).rglob("*.nbc")))
         yield {
             "call": label,

@@ -16,14 +16,13 @@ import numpy as np
 from numba.core import event
 from numba.extending import register_jitable
 
-from aqr._support.threads import is_worker
-
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Reordering sums lets LLVM vectorise them. NaN and infinity keep their meaning.
 _REORDER_SUMS = {"reassoc", "contract", "nsz"}
 # Compiling takes several seconds. Python gets this long instead, on arrays up to this size.
 _INTERPRETED_SECONDS, _INTERPRETED_CELLS = 2.0, 32_000
+_STAND_IN_ROWS = 100  # with more, a path's fits alone would use up that time
 
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"^from (aqr[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -79,10 +78,12 @@ def exact_kernel(function: _Function) -> _Function:
     return _compile(function, fastmath=False)
 
 
-def portable_kernel(function: _Function) -> _Function:
+def portable_kernel(function: _Function, stand_in: Callable[..., Any] | None = None) -> _Function:
     """Compile an exact loop that gives the same bits in plain Python, where it may run at first.
 
     A small job in a new install then needs no compiler. Its helpers are portable or `inlined`.
+    A `stand_in` does the same job with NumPy, and so extends that to a wide table of few rows. The
+    first argument must then have the shape (variables, rows).
     """
     compiled: Any = exact_kernel(function)
     with suppress(AttributeError):  # numba calls this hook for arguments that it has no code for
@@ -90,8 +91,12 @@ def portable_kernel(function: _Function) -> _Function:
         is_cached = cache(lambda load=index._load_index: bool(load()))
 
         def choose(*arguments: Any) -> Any:
-            if INTERPRETER.takes(arguments) and not is_cached():
-                return partial(INTERPRETER.run, function)
+            if stand_in is not None and arguments[0].shape[1] <= _STAND_IN_ROWS:
+                is_small = True
+            else:
+                is_small = all(getattr(a, "size", 0) <= _INTERPRETED_CELLS for a in arguments)
+            if INTERPRETER.takes(is_small) and not is_cached():
+                return partial(INTERPRETER.run, stand_in or function)
             return compile_for(*arguments)
 
         compiled._compile_for_args = choose
@@ -104,28 +109,29 @@ def inlined(function: _Function) -> _Function:
     return cast(_Function, register_jitable(**options, no_cfunc_wrapper=True)(function))
 
 
-class _Interpreter(threading.local):
+class _Interpreter:
     """Runs portable kernels in Python, until it is clear that compiling them would pay."""
 
-    seconds_left = _INTERPRETED_SECONDS
-    _deadline: float | None = None  # while a kernel runs
+    def __init__(self) -> None:
+        self.seconds_left = _INTERPRETED_SECONDS
+        self._started: dict[int, float] = {}  # by the threads that are within a kernel
 
-    def takes(self, arguments: tuple[Any, ...]) -> bool:
-        if self._deadline is not None:  # a long kernel's inner loops are compiled under it
-            return time.thread_time() < self._deadline
-        if any(getattr(argument, "size", 0) > _INTERPRETED_CELLS for argument in arguments):
+    def takes(self, is_small: bool) -> bool:
+        if not is_small:
             self.seconds_left = 0.0
-        return self.seconds_left > 0 and not is_worker()
+        # A long kernel's inner loops are compiled under it.
+        now = time.thread_time()
+        return self.seconds_left > now - self._started.get(threading.get_ident(), now)
 
     def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        if self._deadline is not None:
+        if (thread := threading.get_ident()) in self._started:
             return function(*arguments)
-        self._deadline = deadline = time.thread_time() + self.seconds_left
+        self._started[thread] = time.thread_time()
         try:
             with np.errstate(all="ignore"):
                 result = function(*arguments)
         finally:
-            self.seconds_left, self._deadline = deadline - time.thread_time(), None
+            self.seconds_left -= time.thread_time() - self._started.pop(thread)
         return tuple(map(_plain, result)) if isinstance(result, tuple) else _plain(result)
 
 

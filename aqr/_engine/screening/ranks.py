@@ -5,13 +5,16 @@ The score of a variable x, for rank scores psi and weights w that average 1, is
     (1/n) sum_i w_i d(x_i)^2,   where   d(t) = (1/n) sum_k psi_k 1{x_k < t}.
 
 A variable is kept as its row numbers in ascending order of x, in the narrowest unsigned type whose
-top bit is free. That bit is set where a value equals the one before it.
+top bit is free. That bit is set where a value equals the one before it. Equal values are in the
+order of their rows.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from aqr._engine.screening import without_compiler
 from aqr._support.arrays import Array, Bools, Floats
 from aqr._support.jit import inlined, portable_kernel
 from aqr._support.lanes import lanes, repeated, store
@@ -73,10 +76,18 @@ class Ranks:
         keys.sort(axis=1)
         misordered = np.empty(len(values), np.bool_)
         if _unpack(keys, row_mask, values, self._tie_bit, order, tied, misordered):
-            keys[misordered] = np.argsort(values[misordered], axis=1)
+            again = misordered.copy()
+            keys[again] = np.argsort(values[again], axis=1)
             _unpack(keys, row_mask, values, self._tie_bit, order, tied, misordered)
-        if tied.any():
-            _measure_stretch(order, tied, self._tie_bit, np.empty((2, n)), self.stretch[part])
+            if (again := again & tied).any():  # the slower, stable sort matters only with ties
+                keys[again] = np.argsort(values[again], axis=1, kind="stable")
+                _unpack(keys, row_mask, values, self._tie_bit, order, tied, misordered)
+        which = np.flatnonzero(tied)
+        which = which[np.count_nonzero(order[which] < self._tie_bit, axis=1) - 1 <= 0.9 * n]
+        if len(which):  # the others have too few ties to matter
+            stretch = np.ones(len(which), np.float32)
+            _measure_stretch(order[which], self._tie_bit, np.empty((2, n)), stretch)
+            self.stretch[part][which] = stretch
 
     def scores(self, psi: Floats, weights: Floats | None = None) -> Floats:
         """Return each variable's score. `psi` sums to zero."""
@@ -97,7 +108,7 @@ class Ranks:
         return scores
 
 
-@portable_kernel
+@partial(portable_kernel, stand_in=without_compiler.pack)
 def _pack(values: Floats, row_mask: int, largest_key: int, keys: Array) -> None:
     """Round each variable to a grid over its range, and append the row."""
     for j in range(len(values)):
@@ -112,7 +123,7 @@ def _pack(values: Floats, row_mask: int, largest_key: int, keys: Array) -> None:
             target[i] = (int((x[i] - low) * scale) & ~row_mask) | i
 
 
-@portable_kernel
+@partial(portable_kernel, stand_in=without_compiler.unpack)
 def _unpack(
     keys: Array,
     row_mask: int,
@@ -162,7 +173,7 @@ def _finish_order(x: Floats, rows: Array) -> bool:
 
 
 @portable_kernel
-def _measure_stretch(order: Array, tied: Bools, tie_bit: int, work: Floats, stretch: Array) -> None:
+def _measure_stretch(order: Array, tie_bit: int, work: Floats, stretch: Array) -> None:
     """Find the largest eigenvalue of each tied variable's score, relative to the untied 1 / pi^2.
 
     Under noise the partial sums are a Brownian bridge, read at the start of each run of ties.
@@ -170,13 +181,11 @@ def _measure_stretch(order: Array, tied: Bools, tie_bit: int, work: Floats, stre
     n = order.shape[1]
     starts, vector = work[0], work[1]
     for j in range(len(order)):
-        if not tied[j]:
-            continue
         runs = 0
         for i in range(1, n):
             starts[runs] = i / n
             runs += order[j, i] < tie_bit
-        if runs == 0 or runs > 0.9 * n:
+        if runs == 0:
             continue
         starts[runs] = 1.0
         for k in range(runs):
@@ -200,7 +209,7 @@ def _measure_stretch(order: Array, tied: Bools, tie_bit: int, work: Floats, stre
         stretch[j] = max(1.0, eigenvalue * np.pi * np.pi)
 
 
-@portable_kernel
+@partial(portable_kernel, stand_in=without_compiler.walk)
 def _walk(
     order: Array,
     tied: Bools,
