@@ -65,6 +65,31 @@ def design_effect(correlation: float, clumping: Array | float) -> Array | float:
     return 1 + correlation * (clumping - 1)
 
 
+class Dependence:
+    """The dependence among the scores that a model with an orthonormal `design` leaves."""
+
+    def __init__(self, clusters: Clusters, scores: Floats, design: Floats) -> None:
+        self._clusters, self._scores = clusters, scores - scores.mean()
+        self._free = max(clusters.free(design), 1.0)
+        self._correlation = clusters.correlation(self._scores, self._free)
+
+    def design_effect(self, columns: Floats, critical: float = 0.0) -> float:
+        """Return how many times more than among independent rows noise gains with these columns.
+
+        An equal correlation within clusters misses slopes that differ among them, so the clusters'
+        own sums are consulted too. They are few, which a chi-squared test at `critical` pays for.
+        """
+        clusters, n = self._clusters, len(columns)
+        directions = new_directions(np.full((n, 1), n**-0.5), columns)
+        left = self._scores - directions @ (self._scores @ directions)
+        if not (directions.size and left.any()):
+            return 1.0
+        equal = design_effect(self._correlation, clusters.clumping(directions))
+        sums = clusters.sums(directions * left[:, None])
+        own = np.square(sums).sum() / (directions.shape[1] * np.mean(left**2))
+        return max(1.0, float(equal), float(own) * (1 + critical / (2 * self._free)))
+
+
 def robust_rank_test(
     smaller: QuantileSimplex, columns: Floats, weights: Floats | None, clusters: Clusters
 ) -> RankTest:

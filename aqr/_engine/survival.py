@@ -25,11 +25,11 @@ class Censoring:
 
     def reach(self, weights: Floats | None = None) -> float:
         """Return the highest level whose quantile the Kaplan-Meier curve attains."""
-        return float(1 - self._curves(weights)[1][-1])
+        return float(1 - self.curves(weights)[1][-1])
 
     def quantile(self, level: float, weights: Floats | None = None) -> float:
         """Return the Kaplan-Meier quantile, or the last time if the curve ends short of it."""
-        times, surviving, _ = self._curves(weights)
+        times, surviving, _ = self.curves(weights)
         return float(times[np.searchsorted(1 - surviving[:-1], level - 1e-12)])
 
     def known(self, weights: Floats | None = None) -> tuple[Floats, float]:
@@ -38,13 +38,13 @@ class Censoring:
         A row whose time is known up to the horizon stands also for those lost before it: its
         factor is one over the chance of being followed so long. The others have the factor 0.
         """
-        times, _, followed = self._curves(weights)
+        times, _, followed = self.curves(weights)
         before = np.append(1.0, followed[:-1])
         horizon = float(times[before >= _LEAST_FOLLOWED][-1])
         chances = before[times.searchsorted(np.minimum(self.times, horizon))]
         return (self.events | (self.times >= horizon)) / chances, horizon
 
-    def _curves(self, weights: Floats | None) -> tuple[Floats, Floats, Floats]:
+    def curves(self, weights: Floats | None) -> tuple[Floats, Floats, Floats]:
         """Return the distinct times, and the chances of surviving and of being followed past each.
 
         At a tie, the events come first.
@@ -76,6 +76,11 @@ class Yardstick(NamedTuple):
     def n_known(self) -> int:
         """The number of rows that count in the loss."""
         return int(np.count_nonzero(self.factors))
+
+    @property
+    def n_effective(self) -> int:
+        """The number of uncensored rows that would measure the loss as well, by Kish's formula."""
+        return max(2, round(self.factors.sum() ** 2 / np.square(self.factors).sum()))
 
     def mean_loss(self, predicted: Any, tau: float, rows: Any = slice(None)) -> Any:
         """Return the mean check loss on these rows, which are the last axis of `predicted`."""

@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from aqr._engine.censored_fit import CensoredFit
-from aqr._engine.clusters import design_effect
+from aqr._engine.clusters import Dependence
 from aqr._engine.screening.clustered import ClusteredScorer, evidence_for
 from aqr._engine.screening.ranks import order_type
 from aqr._engine.screening.scores import Scorer, Standings
@@ -95,9 +95,7 @@ class ForwardPath:
         """Return how many times more than among independent rows noise would lower the loss."""
         if not isinstance(self._scorer, ClusteredScorer):
             return 1.0
-        clusters = self._scorer.clusters
-        correlation = clusters.correlation(psi, clusters.free(before))
-        return max(1.0, float(design_effect(correlation, clusters.clumping(new))))
+        return Dependence(self._scorer.clusters, psi, before).design_effect(new)
 
     @property
     def _n_open(self) -> int:

@@ -70,7 +70,7 @@ class Screening:
         return self.n_params if self.charged is None else self.charged
 
     def _price(self, criterion: str) -> float:
-        return price_per_parameter(criterion, self.design.yardstick.n_known, self.n_candidates)
+        return price_per_parameter(criterion, self.design.yardstick.n_effective, self.n_candidates)
 
     def best_size(self, criterion: str) -> int:
         return choose_by_qbic(self.losses, self._charged, self._price(criterion))

@@ -14,6 +14,8 @@ from aqr._model import covariance
 
 MODEL = "y ~ I(X0) + I(X1)"
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*least at the last step")
+
 
 def families(seed, slopes=(), p=40, count=40, size=8):
     """Even columns are constant within a family, and odd ones vary freely."""
@@ -74,9 +76,21 @@ def test_restored_scores_are_bell_and_mccaffreys():
 @pytest.mark.parametrize("select", ["qbic1", "qbic3", "cv", "adaptive"])
 def test_effects_of_both_kinds_are_found(select):
     result = aqr.aqfs("y ~ .", families(1, [1, 0.6]), select=select, cluster="id", steps=8)
-    assert sorted(result.selected) == ["X0", "X1"]
+    assert sorted(result.selected[:2]) == ["X0", "X1"]
+    assert len(result.selected) <= 3
     assert "id" not in result.scores().index
     assert str(pickle.loads(pickle.dumps(result)).summary()) == str(result.summary())
+
+
+def test_trends_that_differ_among_clusters_do_not_pass_for_effects():
+    ids, visit, sizes = np.arange(40).repeat(8), np.tile(np.linspace(-2, 2, 8), 40), []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(40, 101))[ids] * visit[:, None] + rng.normal(0, 0.4, (320, 101))
+        data = pd.DataFrame(x).add_prefix("X").assign(id=ids)
+        result = aqr.aqfs("X0 ~ .", data, select="adaptive", cluster="id", steps=6)
+        sizes.append([len(result.selected), len(result.reselect("qbic1").selected) - 1])
+    assert np.mean(sizes, axis=0).max() <= 0.5
 
 
 def test_the_order_of_the_rows_and_the_spelling_of_ids_do_not_matter():

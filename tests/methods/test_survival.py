@@ -16,7 +16,7 @@ R = json.loads((Path(__file__).parents[1] / "reference" / "censored.json").read_
 MODEL = "Surv(log(time), event) ~ I(x) + I(g)"
 WIDE = "Surv(log(time), event) ~ ."
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*past the end of the follow-up")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(past the end of the follow-up|training range)")
 
 
 @pytest.fixture
@@ -38,22 +38,24 @@ def cohort(n, seed, p=30):
     return x.assign(time=np.minimum(true, limit), event=true <= limit), np.log(true)
 
 
-def gaps_in_errors(many, reference):
-    return np.abs(many.params.to_numpy().T - reference["coef"]) / reference["se"]
+def assert_agrees(many, reference):
+    """crq's default grid is coarse, so its exact pivots are the closer match."""
+    for name, most, mean in (("by_pivots", 0.1, 0.03), ("coef", 0.6, 0.2)):
+        gaps = np.abs(many.params.to_numpy().T - reference[name]) / reference["se"]
+        assert gaps.max() < most
+        assert gaps.mean() < mean
 
 
 def test_fits_and_standard_errors_agree_with_crq(d):
     many = aqr.aqreg(MODEL, d, R["taus"])
-    assert gaps_in_errors(many, R["simulated"]).max() < 0.6
+    assert_agrees(many, R["simulated"])
     assert many[0.3].bse.to_numpy() == pytest.approx(R["simulated"]["se"][2], rel=0.4)
 
 
 def test_pbc_agrees_with_crq(real_data):
     formula = "Surv(log(time), status == 2) ~ I(age) + log(bili) + I(albumin) + I(edema)"
     many = aqr.aqreg(formula, real_data / "studies/survival/pbc.csv.xz", R["taus"])
-    gaps = gaps_in_errors(many, R["pbc"])
-    assert gaps.max() < 0.5
-    assert gaps.mean() < 0.2
+    assert_agrees(many, R["pbc"])
 
 
 def test_the_curve_is_kaplan_and_meiers(d):

@@ -5,7 +5,11 @@ taus <- c(0.1, 0.2, 0.3, 0.4, 0.5)
 fits <- function(formula, data) {
   fit <- do.call(crq, list(formula, data = data, method = "Portnoy"))
   errors <- sapply(summary(fit, taus, R = 400), function(at) at$coefficients[, "Std Error"])
-  list(coef = unname(t(coef(fit, taus))), se = unname(t(errors)))
+  by_pivots <- crq(formula, data = data, method = "Portnoy", grid = "pivot")
+  list(
+    coef = unname(t(coef(fit, taus))), se = unname(t(errors)),
+    by_pivots = unname(t(coef(by_pivots, taus)))
+  )
 }
 
 set.seed(1)

@@ -23,6 +23,7 @@ from aqr._methods.aqfs.selectors.adaptive.squares import SquaresCriterion
 from aqr._methods.aqfs.selectors.adaptive.stepwise import Move, Stepwise
 from aqr._methods.aqfs.selectors.adaptive.terms import (
     FIRST_SIZES,
+    DesignEffects,
     DiscoveryPrices,
     Model,
     Terms,
@@ -144,10 +145,10 @@ class _Selector:
         self, working: Working, model: Model, favoured: Collection[int], share: float
     ) -> Stepwise:
         critical = math.log(self._terms.total / level(0))
-        correlation = self._terms.correlation(working.scores * self._weights, model)
+        effects = self._terms.design_effects(working.scores * self._weights, model)
         criterion = SquaresCriterion(
             working.response, working.weights, working.n_effective(self._weights, critical),
-            DiscoveryPrices(self._terms, favoured, share, correlation), self._terms, self._scan,
+            DiscoveryPrices(self._terms, favoured, share, effects), self._terms, self._scan,
         )  # fmt: skip
         return Stepwise(criterion, self._terms, model, self._advance)
 
@@ -169,8 +170,8 @@ class _Selector:
         """Return the search, its loss with the user's weights alone, and the loss per nat."""
         spread = np.ones(len(self._y)) if divisor is None else divisor
         known = dict.fromkeys(self.spread, 1) | self.location
-        correlation = self._correlation_at(tau)
-        price = self._confirmation_price(tau, correlation)
+        effects = self._design_effects_at(tau)
+        price = self._confirmation_price(tau, effects)
         model, moves, newcomer = self.location, [], None
         while True:
             criterion = QuantileCriterion(
@@ -189,23 +190,20 @@ class _Selector:
                 break  # with ties in y, a high score need not lower the loss at all
             newcomer = runner_up[0]
             known |= model | {newcomer: 1}
-        evidence = [
-            criterion.evidence(model, j) / self._terms.design_effect(j, size, correlation)
-            for j, size in model.items()
-        ]
+        evidence = [criterion.evidence(model, j) / effects(j, size) for j, size in model.items()]
         found = AdaptiveSearch(
             model, self.location, self.spread, evidence,
             divisor, [*self._stages, ("quantile", moves)], self._undone, runner_up,
         )  # fmt: skip
         return found, float(self._weights @ check_loss(fit.residuals, tau)), criterion.unit
 
-    def _correlation_at(self, tau: float) -> float:
+    def _design_effects_at(self, tau: float) -> DesignEffects:
         if not isinstance(self._scorer, ClusteredScorer):
-            return 0.0
+            return lambda candidate, size: 1.0
         fit = fit_quantile(self._terms.design(self.location)[1:].T, self._y, tau, self._weights)
-        return self._terms.correlation(fit.rank_scores(), self.location)
+        return self._terms.design_effects(fit.rank_scores(), self.location)
 
-    def _confirmation_price(self, tau: float, correlation: float) -> Callable[[Model], float]:
+    def _confirmation_price(self, tau: float, effects: DesignEffects) -> Callable[[Model], float]:
         """Price the terms at tau: little where the other models imply an effect, else BIC's.
 
         A curve or a knot that the location does not need costs double.
@@ -224,9 +222,7 @@ class _Selector:
             unexpected = max(width - max(expected, _CUBIC), 0) + (expected == 1 < width)
             return entry + _PER_COLUMN * (width - 1 + unexpected)
 
-        return lambda model: sum(
-            of_term(*term) * self._terms.design_effect(*term, correlation) for term in model.items()
-        )
+        return lambda model: sum(of_term(*term) * effects(*term) for term in model.items())
 
     def _best_stranger(
         self, fit: QuantileSimplex, weights: Floats, known: Model

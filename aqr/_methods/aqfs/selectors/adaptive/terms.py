@@ -4,18 +4,19 @@ Prices are in nats: half of a chi-squared statistic.
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import lru_cache
 
 import numpy as np
 
 from aqr._engine.candidates import Candidates
-from aqr._engine.clusters import Clusters, design_effect
+from aqr._engine.clusters import Clusters, Dependence
 from aqr._support.arrays import Floats
 
 # Each term's size, by candidate. A term whose size is fixed has size 1, as a straight line has.
 Model = dict[int, int]
 Option = tuple[int, int]  # a candidate and a size
+DesignEffects = Callable[[int, int], float]  # by candidate and size
 
 FIRST_SIZES = (1, 2, 3, 5)  # for a newcomer of whose shape nothing is known
 _SIZES = (1, 2, 3, 4, 5, 6, 7, 9, 12, 16, 22)
@@ -38,7 +39,6 @@ class Terms:
         n = candidates.n_rows
         self.total = total  # of the candidates, before any pre-screening
         self._candidates, self._clusters = candidates, clusters
-        self._clumping: dict[Option, float] = {}
         self._kept = np.vstack([np.ones((1, n)), *(_standardised(basis) for basis in kept)])
         self._largest = max(3, round(2.4 * n**0.25))
         self.columns = lru_cache(max(64, _CACHED_CELLS // (4 * n)))(self._columns)
@@ -54,21 +54,15 @@ class Terms:
         """Return the constant, the kept terms' columns and then the model's, one a row."""
         return np.vstack([self._kept, *(self.columns(*term) for term in model.items())])
 
-    def correlation(self, scores: Floats, model: Model) -> float:
-        """Return the correlation within clusters of the scores that a model leaves."""
+    def design_effects(self, scores: Floats, model: Model) -> DesignEffects:
+        """Return the factor on each term's price, from the scores that a model leaves."""
         if self._clusters is None:
-            return 0.0
-        free = self._clusters.free(np.linalg.qr(self.design(model).T)[0])
-        return self._clusters.correlation(scores - scores.mean(), free)
-
-    def design_effect(self, candidate: int, size: int, correlation: float) -> float:
-        """Return how many times more than among independent rows noise would gain as this term."""
-        if self._clusters is None:
-            return 1.0
-        if (candidate, size) not in self._clumping:
-            columns = self.columns(candidate, size).T
-            self._clumping[candidate, size] = self._clusters.clumping(columns)
-        return max(1.0, float(design_effect(correlation, self._clumping[candidate, size])))
+            return lambda candidate, size: 1.0
+        dependence = Dependence(self._clusters, scores, np.linalg.qr(self.design(model).T)[0])
+        critical = 2 * math.log(self.total / _LEVEL)
+        return lru_cache(None)(
+            lambda *term: dependence.design_effect(self.columns(*term).T, critical)
+        )
 
     def options(self, candidate: int, sizes: Sequence[int]) -> list[Option]:
         """Return the candidate at each of these sizes, or as near as it and the rows allow."""
@@ -114,9 +108,9 @@ class DiscoveryPrices:
     """
 
     def __init__(
-        self, terms: Terms, favoured: Collection[int], share: float, correlation: float = 0.0
+        self, terms: Terms, favoured: Collection[int], share: float, effects: DesignEffects
     ) -> None:
-        self._correlation = correlation
+        self._effects = effects
         self._terms, self._favoured, self._level = terms, favoured, share * level(0)
 
     def __call__(self, model: Model) -> float:
@@ -129,5 +123,4 @@ class DiscoveryPrices:
         rivals = len(self._favoured) if candidate in self._favoured else terms.total
         width = terms.width(candidate, size)
         share = 0.6 / width**1.5 if terms.resizable(candidate) else 1.0
-        effect = terms.design_effect(candidate, size, self._correlation)
-        return effect * _critical(width, self._level * share / rivals)
+        return self._effects(candidate, size) * _critical(width, self._level * share / rivals)

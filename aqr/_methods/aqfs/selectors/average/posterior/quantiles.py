@@ -58,7 +58,7 @@ class ErrorLaw:
 
 def _kaplan_meier(errors: Floats, weights: Floats, events: Bools) -> tuple[Floats, Floats]:
     """Return the level midway up each step of the curve, and where the step is."""
-    values, surviving, _ = Censoring(errors, events)._curves(weights)
+    values, surviving, _ = Censoring(errors, events).curves(weights)
     before = np.append(1, surviving[:-1])
     is_step = surviving < before
     is_step[-1] = True
