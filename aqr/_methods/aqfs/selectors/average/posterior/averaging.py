@@ -9,7 +9,12 @@ from aqr._methods.aqfs.selectors.average.posterior.background import (
     make_geometry,
 )
 from aqr._methods.aqfs.selectors.average.posterior.censored_rows import CensoredRows
-from aqr._methods.aqfs.selectors.average.posterior.centre import Centre, Fitted, blend
+from aqr._methods.aqfs.selectors.average.posterior.centre import (
+    WITHOUT_TERMS,
+    Centre,
+    Fitted,
+    blend,
+)
 from aqr._methods.aqfs.selectors.average.posterior.effects import TermDraws
 from aqr._methods.aqfs.selectors.average.posterior.groups import LEVEL, Group, find_groups
 from aqr._methods.aqfs.selectors.average.posterior.pool import Pool
@@ -66,7 +71,7 @@ def average(
     draws = TermDraws(pool, terms, centre.fits)
     geometry = make_geometry(pool, {j: draws.size(j) for j in sorted(found)})
     rows.distances.add_findings(geometry)
-    others = ["smooth", "local", *(["findings", "mixed"] if geometry.relevance.any() else [])]
+    others = [*WITHOUT_TERMS, *(["findings", "mixed"] if geometry.relevance.any() else [])]
     fits: dict[str, Fitted] = {}
 
     def fit_with(name: str) -> None:
@@ -76,7 +81,11 @@ def average(
     # A long table takes them in turn, to hold one kernel at a time.
     (team if geometry.landmarks is pool.values else Team(1)).run(fit_with, others)
     parts, by_part = zip(centre.additive, *(fits[name] for name in others), strict=True)
-    shares = blend(np.column_stack(by_part), weights * rows.information)
+    # Reweighting cannot reach models that were never drawn, so every row has had a say in the
+    # findings. The parts that use them pay the extended BIC's price for each.
+    price = (np.log(pool.total) + 2) * sum(group.probability >= LEVEL for group in groups) / len(y)
+    handicaps = np.exp([price * (part.name not in WITHOUT_TERMS) for part in parts])
+    shares = blend(np.column_stack(by_part) * handicaps, weights * rows.information)
     centres = rows.response[:, None] - np.column_stack(by_part)
     errors = rows.completed(left_out := centres @ shares)
 

@@ -20,8 +20,8 @@ from aqr._support.arrays import Floats
 
 _RATIOS = np.append(0, 10 ** np.arange(-1.5, 7.1, 0.5))
 _TRIED_MODELS = 2  # for choosing a ratio
-_WITHOUT_TERMS = ("smooth", "local")
-_EVENNESS = 1.0  # the ridge that draws the blend towards equal shares, in rows
+WITHOUT_TERMS = ("smooth", "local")
+_EVENNESS = 4.0  # the ridge that draws the blend towards equal shares, in rows
 
 
 @stored("averaging part")
@@ -66,12 +66,12 @@ class Centre:
     def fit(self, name: str) -> Fitted:
         """Fit with another background, at the ratio that has the most evidence."""
         background, space = self._space(name)
-        models: list[Model] = [()] if name in _WITHOUT_TERMS else self._models
+        models: list[Model] = [()] if name in WITHOUT_TERMS else self._models
         tried = models[:: -(-len(models) // _TRIED_MODELS)]
         evidence = sum(space.log_evidence(self._terms.scaled(m), self._y, _RATIOS) for m in tried)
         ratios = np.full(len(models), _RATIOS[np.argmax(evidence)])
         fits = fit_models(space, self._terms, models, ratios, self._y[:, None])
-        weights = 1.0 if name in _WITHOUT_TERMS else self.draw_weights
+        weights = 1.0 if name in WITHOUT_TERMS else self.draw_weights
         return self._wrap(name, background, fits, ratios, weights)
 
     def errors_with_only(self, candidates: set[int]) -> Floats:
