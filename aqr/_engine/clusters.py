@@ -81,13 +81,18 @@ class Dependence:
         """
         clusters, n = self._clusters, len(columns)
         directions = new_directions(np.full((n, 1), n**-0.5), columns)
-        left = self._scores - directions @ (self._scores @ directions)
-        if not (directions.size and left.any()):
+        pull = directions @ (self._scores @ directions)
+        left = self._scores - pull
+        if not (pull.any() and left.any()):
             return 1.0
         equal = design_effect(self._correlation, clusters.clumping(directions))
-        sums = clusters.sums(directions * left[:, None])
-        own = np.square(sums).sum() / (directions.shape[1] * np.mean(left**2))
-        return max(1.0, float(equal), float(own) * (1 + critical / (2 * self._free)))
+        # Only the direction that the scores take lowers the loss. The others would dilute it.
+        pull /= np.linalg.norm(pull)
+        sizes, means = clusters.sizes, clusters.sums(pull) / clusters.sizes
+        between = np.sum(sizes * means**2 * design_effect(self._correlation, sizes))
+        slopes = clusters.sums((pull - means[clusters.codes]) * left)
+        within = slopes @ slopes / np.mean(left**2) * (1 + critical / (2 * self._free))
+        return max(1.0, float(equal), float(between + within))
 
 
 def robust_rank_test(

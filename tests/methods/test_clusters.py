@@ -88,9 +88,11 @@ def test_trends_that_differ_among_clusters_do_not_pass_for_effects():
         rng = np.random.default_rng(seed)
         x = rng.normal(size=(40, 101))[ids] * visit[:, None] + rng.normal(0, 0.4, (320, 101))
         data = pd.DataFrame(x).add_prefix("X").assign(id=ids)
-        result = aqr.aqfs("X0 ~ .", data, select="adaptive", cluster="id", steps=6)
+        result = aqr.aqfs("X0 ~ .", data, select="average", cluster="id", steps=6)
         sizes.append([len(result.selected), len(result.reselect("qbic1").selected) - 1])
-    assert np.mean(sizes, axis=0).max() <= 0.5
+    averaged, beyond_the_first = np.mean(sizes, axis=0)
+    assert averaged <= 0.1
+    assert beyond_the_first <= 0.7  # equal correlations alone would let in about three
 
 
 def test_the_order_of_the_rows_and_the_spelling_of_ids_do_not_matter():

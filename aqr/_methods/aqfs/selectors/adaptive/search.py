@@ -27,6 +27,7 @@ from aqr._methods.aqfs.selectors.adaptive.terms import (
     DiscoveryPrices,
     Model,
     Terms,
+    independent_rows,
     level,
 )
 from aqr._support.arrays import Floats
@@ -199,7 +200,7 @@ class _Selector:
 
     def _design_effects_at(self, tau: float) -> DesignEffects:
         if not isinstance(self._scorer, ClusteredScorer):
-            return lambda candidate, size: 1.0
+            return independent_rows
         fit = fit_quantile(self._terms.design(self.location)[1:].T, self._y, tau, self._weights)
         return self._terms.design_effects(fit.rank_scores(), self.location)
 

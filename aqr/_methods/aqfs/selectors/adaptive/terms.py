@@ -26,6 +26,10 @@ _CACHED_CELLS = 10_000_000
 _LEVEL, _LEVEL_PER_TERM = 0.035, 0.01
 
 
+def independent_rows(candidate: int, size: int) -> float:
+    return 1.0
+
+
 class Terms:
     """The columns of the candidates at each size, one column a row, centred and scaled."""
 
@@ -57,7 +61,7 @@ class Terms:
     def design_effects(self, scores: Floats, model: Model) -> DesignEffects:
         """Return the factor on each term's price, from the scores that a model leaves."""
         if self._clusters is None:
-            return lambda candidate, size: 1.0
+            return independent_rows
         dependence = Dependence(self._clusters, scores, np.linalg.qr(self.design(model).T)[0])
         critical = 2 * math.log(self.total / _LEVEL)
         return lru_cache(None)(
@@ -108,7 +112,11 @@ class DiscoveryPrices:
     """
 
     def __init__(
-        self, terms: Terms, favoured: Collection[int], share: float, effects: DesignEffects
+        self,
+        terms: Terms,
+        favoured: Collection[int],
+        share: float,
+        effects: DesignEffects = independent_rows,
     ) -> None:
         self._effects = effects
         self._terms, self._favoured, self._level = terms, favoured, share * level(0)

@@ -195,6 +195,8 @@ class ModelSearch:
         among = np.arange(pool.count) if among is None else among
         prior = self._prior.take(among)
         prior.chances[np.isin(among, pool.wide)] = 0
+        if shop.clusters is not None:
+            prior.trust[:] /= space.excess_variances(shop.columns[:, 0, among], y)
         return make_target(columns, response[:, 0], eigenvalues, space.evidence_dof, prior)
 
     def _run(self, target: Target, among: Ints, n_chains: int, burn: int, n_sweeps: int) -> None:

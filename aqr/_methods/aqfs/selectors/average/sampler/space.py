@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aqr._engine.clusters import Clusters
 from aqr._methods.aqfs.selectors.average.sampler.noise import Noise
 from aqr._support.arrays import Floats, Ints
 
@@ -85,6 +86,20 @@ class Space:
             for start, stop in zip([0, *edges], edges, strict=False)
         ]
         return rotated, np.pad(self.eigenvalues, (0, len(rotated[0]) - len(self.eigenvalues)))
+
+    def excess_variances(self, lines: Floats, y: Floats) -> Floats:
+        """Return how many times more each line's slope varies among the clusters than it should.
+
+        The noise gives a cluster its own level, but not its own slopes. An excess that chance could
+        give counts as none.
+        """
+        clusters = Clusters(np.asarray(self.noise.clusters))
+        lines, y = self._whiten(lines), self._whiten(y[:, None])
+        lengths = np.maximum(np.square(lines).sum(axis=0), 1e-300)
+        left = y - lines * (y.T @ lines / lengths)
+        expected = np.maximum(lengths * np.square(left).mean(axis=0), 1e-300)
+        excess = np.square(clusters.sums(lines * left)).sum(axis=0) / expected - 1
+        return np.asarray(1 + excess * np.clip(excess / np.sqrt(8 / clusters.count) - 1, 0, 1))
 
     def precision_times(self, columns: Floats, ratio: float) -> Floats:
         scaled = self._whiten(columns)
