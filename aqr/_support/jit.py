@@ -73,6 +73,12 @@ def kernel(function: _Function) -> _Function:
     return _compile(function, fastmath=_REORDER_SUMS)
 
 
+def kernel_part(function: _Function) -> _Function:
+    """Let kernels call a long, exact function. With no entry from Python, it compiles sooner."""
+    options = {"error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
+    return cast(_Function, register_jitable(**options)(function))
+
+
 def exact_kernel(function: _Function) -> _Function:
     """Compile a loop in which every operation is rounded as written."""
     return _compile(function, fastmath=False)
