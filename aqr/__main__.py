@@ -31,7 +31,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--tau", type=float, nargs="+", default=[0.5], help="one or more quantile levels (0.5)")
     add("--select", choices=selectors, default="qbic3", help="how to choose the model (qbic3)")
     add("--steps", type=int, help="the length of the path (n / log n)")
-    add("--draws", type=int, metavar="N", help="the draws of --select average")
+    add("--draws", type=int, metavar="N", help="the models that --select average draws (400)")
     add("--spline-df", type=int, help="the columns of each spline (n^(1/5))")
     add("--keep", nargs="+", default=(), metavar="TERM", help="terms that are in every model")
     add("--weights", metavar="COLUMN", help="the column of row weights")
@@ -39,7 +39,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--missing", choices=["rows", "columns", "median", "raise"], default="rows",
         help="what to do about missing values (drop rows)")  # fmt: skip
     add("--calibrate", action="store_const", const=True, help="correct quantiles on held-out rows")
-    add("--plots", type=Path, metavar="DIR", help="save path.png and effects.png here")
+    add("--plots", type=Path, metavar="DIR", help="save the plots here, as PNG files")
     add("--version", action="version", version=f"aqr {aqr.__version__}")
     add = parser.add_argument_group("reading a file").add_argument
     add("--on", nargs="+", metavar="COLUMN", help="the column of sample ids, with ASSAY files")

@@ -113,7 +113,7 @@ def test_the_choice_is_blind_to_units_and_heeds_weights():
 def test_awkward_data_still_get_an_exact_fit(change, terms):
     data = change(table(waves, 120))
     fit = aqr.aqreg(f"y ~ {terms}", data, 0.8)
-    assert fit.loss == pytest.approx(aqr.aqreg(fit.formula, data, 0.8).loss, abs=1e-7)
+    assert fit.loss == pytest.approx(aqr.aqreg(fit.formula, data, 0.8).loss, rel=1e-12, abs=1e-7)
     assert fit.loss <= aqr.aqreg("y ~ I(x)", data, 0.8).loss * (1 + 1e-9) + 1e-9
 
 

@@ -38,6 +38,9 @@ def as_from_a_cluster(result):
 
 def results(data):
     terms = "log(y) ~ bs(a, df=5) + I(b^2) + C(g, Treatment('q')) + g:s + cr(s, df=3) + `c d`"
+    rows = np.arange(len(data))
+    limits = 38 + rows % 13
+    followed = data.assign(time=data.y.clip(upper=limits), event=data.y <= limits, id=rows // 4)
     return {
         **{
             f"aqfs-{select}": aqr.aqfs("y ~ .", data, 0.3, select=select, missing="median")
@@ -51,6 +54,10 @@ def results(data):
             "y ~ .", data, 0.3, select="average", missing="median", keep="I(a)", draws=40
         ),
         "aqfs-calibrated": aqr.aqfs("y ~ .", data, 0.3, missing="median", calibrate=True),
+        "aqfs-censored-clusters": aqr.aqfs(
+            "Surv(time, event) ~ a + b + g", followed, 0.3, select="average", cluster="id", draws=40
+        ),
+        "aqreg-censored-clusters": aqr.aqreg("Surv(time, event) ~ I(a)", followed, cluster="id"),
         "aqreg-smooth": aqr.aqreg("y ~ s(b) + s(a, by=g) + te(a, s)", data, 0.3),
         "gamboost": aqr.gamboost("y ~ I(a) + b + g", data, 0.3, mstop=200),
         "qscad": aqr.qscad("y ~ . + bs(b)", data, 0.3),

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _MOST_NAMED, _TICKS, _RUNNERS_UP = 30, 7, 3
 _INVISIBLE = 0.002
+_LEVEL_CHARACTERS = 70  # that fit along the axis
 
 
 def plot_inclusion(
@@ -56,8 +57,10 @@ def plot_inclusion(
     margin = max(0.5, 0.01 * count)
     ax.set(xlim=(-margin, count - 1 + margin), ylim=(0, 1.05))
     ticks = np.linspace(0, count - 1, count if count <= _MOST_NAMED else _TICKS).astype(int)
-    slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if len(ticks) > _TICKS else {}
-    ax.set_xticks(ticks, shorten([names[k] for k in ticks], 14), **slant, **canvas.LITERAL)
+    texts = shorten([names[k] for k in ticks], 14)
+    is_crowded = len(texts) * max(map(len, texts), default=0) > _LEVEL_CHARACTERS
+    slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if is_crowded else {}
+    ax.set_xticks(ticks, texts, **slant, **canvas.LITERAL)
     canvas.set_labels(
         ax, xlabel="Candidates, in the data's order", ylabel="Probability of an effect", title=title
     )

@@ -57,7 +57,7 @@ class NestedSelection(Selection):
         notes = describe_noise(screening, range(self.size))
         is_doubtful = np.any(screening.p_noise[: self.size] > NOISE_LEVEL)
         if self.rule in QBIC_EXPONENTS and is_doubtful and screening.is_wide:
-            notes.append('This selection is doubtful: select="average" says which terms are sure.')
+            notes.append('This selection is doubtful: select="average" weighs the alternatives.')
         return notes
 
     def cautions(self, screening: Screening) -> list[str]:

@@ -49,6 +49,7 @@ class AveragedSelection(Selection):
     n_draws: int = 0
     n_pooled: int = 0  # the candidates that were averaged over
     is_full: bool = False  # whether the models ran out of slots
+    left_out: Floats = field(default_factory=lambda: np.empty(0))  # each row's held-out quantile
 
     @property
     def predictor(self) -> FittedModel:
@@ -102,7 +103,7 @@ class AveragedSelection(Selection):
         frame = table.frame.rename(columns={"term": "lead"}).rename_axis(None)
         tables = [Table(frame, table.title, table.formats)] if self.findings else []
         notes = [*self.notes(screening), *self.cautions(screening)]
-        notes += study.notes(screening.design, self.predictor._fitted)
+        notes += study.notes(screening.design, lambda: self.left_out)
         if kept := [recipe.name for recipe in screening.design.recipes[: screening.n_kept]]:
             notes.append(f"Kept in every model: {join_names(kept, limit=12)}.")
         title = "Additive quantile regression, averaged over models"

@@ -27,6 +27,7 @@ from aqr._support.threads import Team, available_threads
 
 DEFAULT_DRAWS = 400
 _FEW_CANDIDATES = 50
+_MOST_IN_A_HINT = 15  # a larger group that is also unsure points at nothing
 _CLEAR_OF_ZERO = 2.0  # standard errors between tau and the level that the spread leaves unmoved
 _ALSO = 0.9  # the probability at which a finding is said to drive the other part too
 _STRETCH = 1.5  # a change of spread, through the response's scale, that is worth naming
@@ -88,9 +89,11 @@ class _Run:
         groups = [*result.centre.groups, *result.spread.groups]
         taken = {j for item in every for j in item.group.members}
         unsure = [*result.centre.groups, *(result.spread.groups if spread_counts else [])]
-        unsure = sorted(
-            (g for g in unsure if not taken & {*g.members}), key=lambda g: -g.probability
-        )
+        unsure = [
+            group
+            for group in sorted(unsure, key=lambda group: -group.probability)
+            if not taken & {*group.members} and len(group.members) <= _MOST_IN_A_HINT
+        ]
         n_terms = np.mean([len(drawn) for drawn in result.centre.sample.models])
         return AveragedSelection(
             fit=fit,
@@ -105,6 +108,7 @@ class _Run:
             n_draws=self._n_draws,
             n_pooled=self._pool.count,
             is_full=bool(self._pool.count > most_terms(self._pool) < n_terms + 1),
+            left_out=result.law.quantile(*result.left_out, tau),
         )
 
     def _name(self, candidate: int) -> Hashable:
