@@ -382,3 +382,11 @@ def test_a_study_scores_the_averages_own_predictions():
     study = aqr.simulate.study(1, 0.3, reps=2, n=200, p=50, methods=["average", "oracle"])
     average_error, oracle_error = study.selection["QPE"]
     assert average_error == pytest.approx(oracle_error, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", [12, 35, 38])
+def test_a_wavy_curve_does_not_hide_a_change_of_spread(seed):
+    """Unweighted, the noisy rows let stand-ins for the variables' shared part displace X2."""
+    example = aqr.simulate.example(3, random_state=seed)
+    result = aqr.aqfs("y ~ .", example.data, 0.2, select="average")
+    assert sorted(result.selected) == sorted(example.active(0.2))

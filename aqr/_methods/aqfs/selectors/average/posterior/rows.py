@@ -46,10 +46,9 @@ class Rows:
         self._spreads, self.information, self._worth = np.ones(len(y)), np.ones(len(y)), 1.0
         self._begin(y)
 
-        sample = self.search.scout(self.searched, self.noise, _FIRST_ROUNDS)
-        errors = self._rescale(sample)
-        self._fit_spreads(errors, sample)
-        self._reweigh(errors)
+        self._learn_spreads(self.search.scout(self.searched, self.noise, _FIRST_ROUNDS))
+        if self.search.rippled:  # that run saw the ripples as noise, which hides a change of spread
+            self._learn_spreads(self.search.scout(self.searched, self.noise, _FIRST_ROUNDS))
         rounds = int(np.clip(n_draws // _DRAWS_PER_ROUND, 2, 30))
         self._reweigh(self._rescale(self.search.scout(self.searched, self.noise, rounds)))
         del self._kernel
@@ -73,7 +72,7 @@ class Rows:
     def _drawn(self, sample: Sample) -> tuple[Space, Terms, Sample]:
         pool, sample = self._shop.pool, sample.thinned(8)
         space = Space(self._kernel if sample.ratios.any() else None, self.noise, pool.constant)
-        return space, pool.expand(sample.candidates()), sample
+        return space, pool.expand(sample.candidates(), self.search.rippled), sample
 
     def _rescale(self, sample: Sample) -> Floats:
         """Choose the scale. Return the left-out errors on it, as wide as the noise alone."""
@@ -108,6 +107,11 @@ class Rows:
             return errors
         size = np.sqrt(np.minimum(np.square(errors), np.quantile(np.square(errors), 0.97)).mean())
         return errors + self._blur * size
+
+    def _learn_spreads(self, sample: Sample) -> None:
+        errors = self._rescale(sample)
+        self._fit_spreads(errors, sample)
+        self._reweigh(errors)
 
     def _fit_spreads(self, errors: Floats, of_centre: Sample) -> None:
         pool, weights, response = self._shop.pool, self._shop.weights, sizes(errors)

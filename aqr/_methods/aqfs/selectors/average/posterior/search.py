@@ -151,11 +151,16 @@ class ModelSearch:
         self._run(self._target(y, noise, among), among, N_CHAINS, max(5, n_sweeps // 6), n_sweeps)
         return self._sample()
 
+    @property
+    def rippled(self) -> list[int]:
+        """The candidates whose curves clearly have more turns than a slot can give them."""
+        return list(self._ripples)
+
     def finish(self, sample: Sample) -> list[int]:
         """Let go of what is large. Return the candidates that deserve a finer curve."""
         self._kernel, self._chains = None, []
         if len(self._shop.weights) > _MANY_ROWS:
-            return list(self._ripples)
+            return self.rippled
         return np.flatnonzero(sample.chances >= _RIPPLED).tolist()
 
     def _shortlist(self) -> Ints:
