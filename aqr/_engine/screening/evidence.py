@@ -8,6 +8,8 @@ The score's law holds only for a variable with few ties, on rows of equal weight
 candidate spends its whole part on the rank-score test.
 """
 
+from functools import cache
+
 import numpy as np
 
 from aqr._engine.rank_scores import far_tail, new_directions, unweighted, weighted_directions
@@ -34,9 +36,12 @@ class Evidence:
         new = new_directions(design, basis) if new is None else new
         count = self._count
         directions = weighted_directions(design, new, self._weights)
-        by_test = count * far_tail(directions, self._scores, design.shape[1], 1 / count)
         by_score = self._scorer.noise.chance(score / self._unit, count)
-        if min(by_test, 2 * by_score) < 1 and self._score_has_its_law(candidate, basis):
+        has_law = cache(lambda: self._score_has_its_law(candidate, basis))
+        # Refining the test's tail only raises it, which is wasted where the score's is lower.
+        enough = by_score if by_score < 0.5 and has_law() else 1.0
+        by_test = count * far_tail(directions, self._scores, design.shape[1], enough / count)
+        if min(by_test, 2 * by_score) < 1 and has_law():
             return min(1.0, 2 * by_test, 2 * by_score)
         return min(1.0, by_test)
 
