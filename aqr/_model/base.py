@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from aqr._formula import Design
 from aqr._model import directions, study
 from aqr._model.inference import Inference
 from aqr._model.prediction import ranges
+from aqr._model.prediction.intervals import Interval, interval_kind
 from aqr._model.smooth.grids import grid_panel, smooth_grid
 from aqr._report.plots.effects import Effect, plot_effects
 from aqr._report.summary import join_names
@@ -24,8 +25,6 @@ from aqr._support.arrays import Floats
 from aqr._support.checks import check_alpha, check_flag, explains_options
 from aqr._support.hints import MEMBERS, SE_IS_NO_FLAG
 from aqr._support.words import counted
-
-Interval = bool | Literal["confidence", "prediction"]
 
 _GRID_POINTS = 200
 
@@ -400,18 +399,6 @@ class FittedModel(ABC):
         index = values if isinstance(values, pd.MultiIndex) else index
         frame = pd.DataFrame({"effect": self._effect(position, values)}, index)
         return inference.with_effect_bands(frame, position, values) if inference else frame
-
-
-def interval_kind(interval: object) -> str | None:
-    """Return "confidence", "prediction", or None for no interval."""
-    if isinstance(interval, bool | np.bool_):
-        return "confidence" if interval else None
-    if isinstance(interval, str) and interval in ("confidence", "prediction"):
-        return interval
-    raise AqrError(
-        'interval must be True or False, "confidence" (where the quantile lies, as for True) or '
-        f'"prediction" (where a new response will fall), not {interval!r}.'
-    )
 
 
 def as_list(names: Any) -> list[Any]:

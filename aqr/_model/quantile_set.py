@@ -10,9 +10,10 @@ import pandas as pd
 from aqr._errors import AqrError, warn
 from aqr._model.across_quantiles import draw_coefficients, draw_quantiles
 from aqr._model.additive import AdditiveFit
-from aqr._model.base import FittedModel, Interval, as_list, interval_kind
+from aqr._model.base import FittedModel, as_list
 from aqr._model.comparison import equal_effects, suits_nid
 from aqr._model.inference import IGNORING_SELECTION
+from aqr._model.prediction.intervals import Interval, interval_kind
 from aqr._model.selection_result import SelectionResult
 from aqr._model.smooth.inference import shared_by
 from aqr._model.study import refuse_either

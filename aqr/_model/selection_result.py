@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aqr._model.base import FittedModel, Interval, interval_kind
+from aqr._model.base import FittedModel
 from aqr._model.directions import DIRECTION_NOTE, Direction
+from aqr._model.prediction.intervals import Interval, interval_kind
 from aqr._report.shown import Shown
 from aqr._report.summary import Summary, Table
 from aqr._support.checks import explains_options

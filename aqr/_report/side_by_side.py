@@ -13,7 +13,7 @@ def side_by_side(
 ) -> Summary:
     """Return one summary with columns for each label. `tables` are the ones to join, by label.
 
-    Facts and notes that all share are given once.
+    Facts that all share are given once, as is each note.
     """
     facts = pd.DataFrame(
         {
@@ -24,12 +24,13 @@ def side_by_side(
     is_shared = facts.nunique(axis=1) == 1
     joined = [_join(labels, parts) for parts in zip(*tables, strict=True)]
     joined = [table for table in [*joined, Table(facts[~is_shared])] if len(table.frame)]
-    shared_notes = [note for note in summaries[0].notes if all(note in s.notes for s in summaries)]
+    holders: dict[str, list[str]] = {}
+    for label, summary in zip(labels, summaries, strict=True):
+        for note in dict.fromkeys(summary.notes):
+            holders.setdefault(note, []).append(label)
+    shared_notes = [note for note, at in holders.items() if len(at) == len(labels)]
     own_notes = [
-        f"At {label}: {note}"
-        for label, summary in zip(labels, summaries, strict=True)
-        for note in summary.notes
-        if note not in shared_notes
+        f"At {' and '.join(at)}: {note}" for note, at in holders.items() if len(at) < len(labels)
     ]
     shared_facts = list(facts[is_shared].iloc[:, 0].items())
     first = summaries[0]

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import aqr
+from aqr._report.side_by_side import side_by_side
 
 TAUS = [0.45, 0.5, 0.55]
 
@@ -73,3 +74,12 @@ def test_an_unknown_quantile_is_named(many):
     assert 0.3 not in many
     with pytest.raises(KeyError, match=r"only for 0.45, 0.5 and 0.55"):
         many[0.3]
+
+
+def test_a_note_that_some_quantiles_share_is_given_once():
+    def summary(*notes):
+        return aqr.Summary("Title", [("Quantile (tau)", "0.5")], [], list(notes))
+
+    summaries = [summary("all", "outer"), summary("all"), summary("outer", "all")]
+    merged = side_by_side(["low", "middle", "high"], summaries, [[], [], []])
+    assert list(merged.notes) == ["At low and high: outer", "all"]

@@ -340,7 +340,7 @@ def pivot(
     for k in range(size):
         padded_gradient[k] = gradient[k]
         basis_weights[k] = 0.0 if basis[k] == FREE else weights[basis[k]]
-    leaving = np.intp(-1)  # a plain -1 is a type of its own, for which _exchange would compile too
+    leaving = int(np.intp(-1))  # numba would compile _exchange again for a plain -1
     _exchange(edges, leaving, work)
     distance = 1.0  # the last move in fitted values, as a guess at the next
 
@@ -350,7 +350,7 @@ def pivot(
             excess = _excess(duals[k], weight, tau)
             slope = excess * excess / lengths[k] if excess > DUAL_TOLERANCE * weight else 0.0
             slopes[k] = slope if weight else 1e100 * (slope + 1e-50)  # free places come first
-        leaving, steepest = np.intp(-1), 0.0
+        leaving, steepest = int(np.intp(-1)), 0.0
         for k in range(size):
             if slopes[k] > steepest:
                 leaving, steepest = k, slopes[k]

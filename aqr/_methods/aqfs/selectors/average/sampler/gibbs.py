@@ -64,7 +64,7 @@ def sweep(target: Target, state: State, uniforms: Floats, redraw_ratio: bool) ->
     if state.ratio[1] != state.ratio[0]:
         state.ratio[1] = state.ratio[0]
         _own_products(target, w, state.own)
-        _cross_products(target, state, w, np.intp(0), n_slots)  # a plain 0 would compile it twice
+        _cross_products(target, state, w, int(np.intp(0)), n_slots)  # a plain 0 compiles twice
 
     odds = np.empty((len(target.variances), p))
     by_candidate = np.empty(p)
