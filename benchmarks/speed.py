@@ -205,6 +205,7 @@ def growth() -> Iterator[Row]:
         ("default", {}, [(100_000, 100)]),
         ("adaptive", {"select": "adaptive"}, [(300, 3000), (300, 30_000), (3000, 3000)]),
         ("average", {"select": "average"}, [(300, 3000), (300, 30_000), (3000, 3000)]),
+        ("average", {"select": "average"}, [(64, 24_531), (2000, 500), (20_000, 500)]),
     ]:
         for n, p in sizes:
             data = aqr.simulate.example(2, n, p).data
