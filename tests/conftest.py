@@ -11,15 +11,14 @@ os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-REAL_DATA = Path(os.environ.get("AQR_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
-
 
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of real data sets that may not be redistributed."""
-    if not REAL_DATA.is_dir():
+    folder = os.environ.get("AQR_TEST_DATA")
+    if not (folder and Path(folder).is_dir()):
         pytest.skip("the real data sets are absent; set AQR_TEST_DATA to their folder")
-    return REAL_DATA
+    return Path(folder).resolve()
 
 
 @pytest.fixture(autouse=True)
