@@ -11,11 +11,10 @@ import pandas as pd
 from aqr._engine.loss import check_loss
 from aqr._errors import AqrError, DataError, import_extra
 from aqr._methods.aqfs.function import aqfs
-from aqr._model.base import as_list
 from aqr._support.arrays import Array, Bools, Floats
 from aqr._support.checks import check_fraction, explains_options
 from aqr._support.hints import ESTIMATOR_MEMBERS, Hinting
-from aqr._table.names import quoted
+from aqr._table.names import as_list, quoted
 from aqr._table.wide import WideTable
 
 import_extra("sklearn", "sklearn", "aqr.sklearn")

@@ -9,13 +9,13 @@ import pandas as pd
 from aqr._errors import AqrError
 from aqr._formula import Design
 from aqr._formula.codings import Levels, Line
-from aqr._model.base import FittedModel, as_list
+from aqr._model.base import FittedModel
 from aqr._model.linear_in_basis import BasisModel
+from aqr._model.prediction.points import GRID_POINTS
 from aqr._report.plots.quantiles import plot_coefficient_panels, plot_quantile_curves
 from aqr._report.summary import join_names
 from aqr._table.cells import is_numeric, levels_of
-
-_GRID_POINTS = 200
+from aqr._table.names import as_list
 
 
 def draw_quantiles(fits: Sequence[FittedModel], x: Hashable, ax: Any) -> Any:
@@ -37,7 +37,7 @@ def draw_quantiles(fits: Sequence[FittedModel], x: Hashable, ax: Any) -> Any:
         places, levels = np.arange(len(grid)), [_shown(level) for level in grid]
         observed = pd.Index(grid, tupleize_cols=False).get_indexer(np.asarray(observed, object))
     else:
-        grid = places = np.linspace(observed.min(), observed.max(), _GRID_POINTS)
+        grid = places = np.linspace(observed.min(), observed.max(), GRID_POINTS)
         levels = None
     held = {name: _typical(column, name in factors) for name, column in columns.items()}
     new = pd.DataFrame({x: grid} | {name: [value] * len(grid) for name, value in held.items()})

@@ -18,15 +18,15 @@ from aqr._model import directions, study
 from aqr._model.inference import Inference
 from aqr._model.prediction import ranges
 from aqr._model.prediction.intervals import Interval, interval_kind
-from aqr._model.smooth.grids import grid_panel, smooth_grid
+from aqr._model.prediction.points import term_points, term_values
+from aqr._model.smooth.grids import grid_panel
 from aqr._report.plots.effects import Effect, plot_effects
 from aqr._report.summary import join_names
 from aqr._support.arrays import Floats
 from aqr._support.checks import check_alpha, check_flag, explains_options
 from aqr._support.hints import MEMBERS, SE_IS_NO_FLAG
 from aqr._support.words import counted
-
-_GRID_POINTS = 200
+from aqr._table.names import as_list
 
 
 class FittedModel(ABC):
@@ -69,7 +69,7 @@ class FittedModel(ABC):
     def _direction(self, position: int) -> directions.Direction:
         """Return which way a term acts, and by how much in the response's units."""
         observed = self._design.variable(position)
-        values = self._values(position, None) if observed is None else observed
+        values = term_values(self._design, position, None) if observed is None else observed
         return directions.describe(values, lambda at: self._curve(position, at))
 
     def _warn_once(self, caution: str) -> None:
@@ -277,7 +277,9 @@ class FittedModel(ABC):
             ``s(x, by=g)``, whose `at` is a table. For any other product it holds the rows used.
         """
         position = self._position(term)
-        return self._effect_frame(position, self._points(position, at), self._inference(se, alpha))
+        return self._effect_frame(
+            position, term_points(self._design, position, at), self._inference(se, alpha)
+        )
 
     @explains_options
     def plot_effects(
@@ -330,7 +332,7 @@ class FittedModel(ABC):
 
     def _panel(self, position: int, inference: Inference | None, partial: bool) -> Effect:
         label, observed = self._design.terms[position].label, self._design.variable(position)
-        values = self._points(position, None)
+        values = term_points(self._design, position, None)
         frame = self._effect_frame(position, values, inference)
         if isinstance(values, pd.MultiIndex):
             return grid_panel(self._design, position, frame)
@@ -364,33 +366,6 @@ class FittedModel(ABC):
         names = join_names([known.label for known in self._design.terms], limit=12) or "none"
         raise AqrError(f"{term!r} is not a term of this model. Its terms are: {names}.")
 
-    def _points(self, position: int, at: Any) -> Any:
-        """Return `_values`, or the points of a smooth term that has several variables."""
-        grid = smooth_grid(self._design, position, at)
-        return self._values(position, at) if grid is None else grid
-
-    def _values(self, position: int, at: Any) -> Any:
-        """Return where to evaluate a term: at the values asked for, or else over its range."""
-        observed, label = self._design.variable(position), self._design.terms[position].label
-        if observed is None:
-            if at is not None:
-                raise AqrError(f"{label} has no single variable to set. Use predict() instead.")
-            return self._design.matrix[:, self._design.slices[position]]
-        if isinstance(observed, pd.Categorical):
-            levels = list(observed.categories)
-            wanted = levels if at is None else as_list(at)
-            if unknown := [level for level in wanted if level not in levels]:
-                raise AqrError(f"{label} has no level {unknown[0]!r}. It has {join_names(levels)}.")
-            return pd.Categorical(wanted, dtype=observed.dtype)
-        if at is None:
-            distinct = np.unique(observed)
-            is_few = len(distinct) <= 2
-            return distinct if is_few else np.linspace(distinct[0], distinct[-1], _GRID_POINTS)
-        try:
-            return np.asarray(at, dtype=np.float64).ravel()
-        except (TypeError, ValueError):
-            raise AqrError(f"at must hold numbers, values of {label}, not {at!r}.") from None
-
     def _effect_frame(
         self, position: int, values: Any, inference: Inference | None
     ) -> pd.DataFrame:
@@ -399,8 +374,3 @@ class FittedModel(ABC):
         index = values if isinstance(values, pd.MultiIndex) else index
         frame = pd.DataFrame({"effect": self._effect(position, values)}, index)
         return inference.with_effect_bands(frame, position, values) if inference else frame
-
-
-def as_list(names: Any) -> list[Any]:
-    """Return one name, or several, as a list."""
-    return list(names) if pd.api.types.is_list_like(names) else [names]

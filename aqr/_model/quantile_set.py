@@ -10,7 +10,7 @@ import pandas as pd
 from aqr._errors import AqrError, warn
 from aqr._model.across_quantiles import draw_coefficients, draw_quantiles
 from aqr._model.additive import AdditiveFit
-from aqr._model.base import FittedModel, as_list
+from aqr._model.base import FittedModel
 from aqr._model.comparison import equal_effects, suits_nid
 from aqr._model.inference import IGNORING_SELECTION
 from aqr._model.prediction.intervals import Interval, interval_kind
@@ -24,6 +24,7 @@ from aqr._report.side_by_side import side_by_side
 from aqr._report.summary import Summary, join_names
 from aqr._storage import stored
 from aqr._support.checks import check_choice, check_flag, explains_options, is_several
+from aqr._table.names import as_list
 
 _Result = TypeVar("_Result")
 

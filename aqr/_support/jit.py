@@ -73,12 +73,6 @@ def kernel(function: _Function) -> _Function:
     return _compile(function, fastmath=_REORDER_SUMS)
 
 
-def kernel_part(function: _Function) -> _Function:
-    """Let kernels call a long, exact function. With no entry from Python, it compiles sooner."""
-    options = {"error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
-    return cast(_Function, register_jitable(**options)(function))
-
-
 def exact_kernel(function: _Function) -> _Function:
     """Compile a loop in which every operation is rounded as written."""
     return _compile(function, fastmath=False)
@@ -110,7 +104,7 @@ def portable_kernel(function: _Function, stand_in: Callable[..., Any] | None = N
 
 
 def inlined(function: _Function) -> _Function:
-    """Leave a small, exact function as it is, and let kernels call it."""
+    """Let kernels call an exact function. With no entry from Python, it compiles sooner."""
     options = {"forceinline": True, "error_model": "numpy", "fastmath": False}
     return cast(_Function, register_jitable(**options, no_cfunc_wrapper=True)(function))
 

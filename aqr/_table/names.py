@@ -110,3 +110,8 @@ def quoted(name: Hashable) -> str:
     if name.isascii() and name.isidentifier() and not keyword.iskeyword(name):
         return name
     return f"Q({str(name)!r})"
+
+
+def as_list(names: Any) -> list[Any]:
+    """Return one name, or several, as a list."""
+    return list(names) if pd.api.types.is_list_like(names) else [names]

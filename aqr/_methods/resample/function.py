@@ -16,7 +16,6 @@ from aqr._methods.aqfs.registry import SELECTORS
 from aqr._methods.aqfs.selection import Search
 from aqr._methods.resample.result import ResampleResult
 from aqr._model import study
-from aqr._model.base import as_list
 from aqr._model.prediction.held_out import predict_rows
 from aqr._path.forward import forward_path
 from aqr._path.screen import fit_kept_terms, make_scorer, screen
@@ -33,6 +32,7 @@ from aqr._support.checks import (
 from aqr._support.parallel import check_jobs, run_jobs
 from aqr._support.progress import ProgressOption, check_progress
 from aqr._support.splits import other_rows
+from aqr._table.names import as_list
 
 _FEWEST_TRAINING_ROWS = 3
 

@@ -95,6 +95,7 @@ class _Run:
             if not taken & {*group.members} and len(group.members) <= _MOST_IN_A_HINT
         ]
         n_terms = np.mean([len(drawn) for drawn in result.centre.sample.models])
+        left_out = result.law.quantile(*result.left_out, tau)
         return AveragedSelection(
             fit=fit,
             model=model,
@@ -104,11 +105,11 @@ class _Run:
             idle=[self._name(item.group.members[0]) for item in every if item not in found],
             runner_up=self._named(unsure[0], "centre") if unsure else None,
             disputed=[self._name(group.members[0]) for group in groups if group.is_disputed],
-            gains=self._gains(tau),
+            gains=self._gains(tau, left_out),
             n_draws=self._n_draws,
             n_pooled=self._pool.count,
             is_full=bool(self._pool.count > most_terms(self._pool) < n_terms + 1),
-            left_out=result.law.quantile(*result.left_out, tau),
+            left_out=left_out,
         )
 
     def _name(self, candidate: int) -> Hashable:
@@ -172,15 +173,15 @@ class _Run:
             design, tau, self._inputs, result.predictor, result.law, *result.fitted, effects
         )
 
-    def _gains(self, tau: float) -> tuple[float, float, float]:
+    def _gains(self, tau: float, left_out: Floats) -> tuple[float, float, float]:
         """Return the left-out gain over a constant, its standard error, and the findings' own."""
         result, problem, weights = self._average, self._problem, self._weights
-        centres, spreads = result.left_out
+        spreads = result.left_out[1]
         if problem.censoring:
             constant = self._losses(problem.censoring.quantile(tau, weights), tau)
         else:
             constant = self._losses(weighted_quantile(problem.y, weights, tau), tau)
-        saved = constant - self._losses(result.law.quantile(centres, spreads, tau), tau)
+        saved = constant - self._losses(left_out, tau)
         total = max(float(weights @ constant), 1e-300)
         gain = float(weights @ saved) / total
         influences = weights * (saved - gain * constant)

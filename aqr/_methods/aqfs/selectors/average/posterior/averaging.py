@@ -62,7 +62,8 @@ def average(
     shop = Workshop(pool, weights, clusters, np.random.default_rng(seed), team, tick)
     rows = Rows(shop, y, n_draws) if events is None else CensoredRows(shop, y, events, n_draws)
     sample, groups = _settle(rows.search, rows.searched, rows.noise, n_draws, shop)
-    found = {j for group in groups if group.probability >= LEVEL for j in group.members}
+    findings = [group for group in groups if group.probability >= LEVEL]
+    found = {j for group in findings for j in group.members}
 
     shop.make_room()
     thinned = _thinned(sample, pool)
@@ -83,7 +84,7 @@ def average(
     parts, by_part = zip(centre.additive, *(fits[name] for name in others), strict=True)
     # Reweighting cannot reach models that were never drawn, so every row has had a say in the
     # findings. The parts that use them pay the extended BIC's price for each.
-    price = (np.log(pool.total) + 2) * sum(group.probability >= LEVEL for group in groups) / len(y)
+    price = (np.log(pool.total) + 2) * len(findings) / len(y)
     handicaps = np.exp([price * (part.name not in WITHOUT_TERMS) for part in parts])
     shares = blend(np.column_stack(by_part) * handicaps, weights * rows.information)
     centres = rows.response[:, None] - np.column_stack(by_part)

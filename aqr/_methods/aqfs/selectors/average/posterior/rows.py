@@ -29,7 +29,7 @@ SPREAD_SCOUTING = 2
 
 
 class Rows:
-    """The response's scale and the rows' weights, which two short runs settle.
+    """The response's scale and the rows' weights, which a few short runs settle.
 
     A row weighs less if it is an outlier, or lies where the spread is wide.
     """

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aqr._support.arrays import Floats, Ints
-from aqr._support.jit import exact_kernel, kernel_part
+from aqr._support.jit import exact_kernel, inlined
 
 WIDTH = 3  # columns of each candidate
 EMPTY = -1
@@ -91,7 +91,7 @@ def sweep(target: Target, state: State, uniforms: Floats, redraw_ratio: bool) ->
         _redraw_ratio(target, state, uniforms[n_slots])
 
 
-@kernel_part
+@inlined
 def _pick(weights: Floats, amount: float) -> tuple[int, float]:
     """Return where the running sum passes `amount`, and by how much it passes the one before."""
     last = 0
@@ -104,7 +104,7 @@ def _pick(weights: Floats, amount: float) -> tuple[int, float]:
     return last, amount
 
 
-@kernel_part
+@inlined
 def _own_products(target: Target, w: Floats, own: Floats) -> None:
     p = own.shape[1]
     for k in range(len(own)):
@@ -124,7 +124,7 @@ def _own_products(target: Target, w: Floats, own: Floats) -> None:
                 sums[j] += response * first[j]
 
 
-@kernel_part
+@inlined
 def _cross_products(target: Target, state: State, w: Floats, start: int, stop: int) -> None:
     p, count = len(target.trust), 0
     weighted = np.empty((WIDTH * (stop - start), len(w)))
@@ -142,13 +142,13 @@ def _cross_products(target: Target, state: State, w: Floats, start: int, stop: i
             _copy(products[k], state.cross[places[k]])
 
 
-@kernel_part
+@inlined
 def _copy(source: Floats, destination: Floats) -> None:
     for k in range(len(source)):
         destination[k] = source[k]
 
 
-@kernel_part
+@inlined
 def _model_columns(target: Target, state: State) -> tuple[Ints, Ints, Floats]:
     """Return the model's rows of `cross`, its columns, and their prior variances."""
     most, count = WIDTH * len(state.terms), 0
@@ -163,7 +163,7 @@ def _model_columns(target: Target, state: State) -> tuple[Ints, Ints, Floats]:
     return rows[:count], columns[:count], variances[:count]
 
 
-@kernel_part
+@inlined
 def _invert_root(matrix: Floats) -> None:
     """Replace a positive definite matrix by the inverse of its lower Cholesky factor."""
     size = len(matrix)
@@ -182,7 +182,7 @@ def _invert_root(matrix: Floats) -> None:
             matrix[a, b], matrix[b, a] = -total * matrix[a, a], 0.0
 
 
-@kernel_part
+@inlined
 def _given_model(target: Target, state: State, squares: float) -> tuple[Floats, float]:
     """Return `own` and Q with the model's terms regressed out."""
     rows, columns, variances = _model_columns(target, state)
@@ -217,7 +217,7 @@ def _given_model(target: Target, state: State, squares: float) -> tuple[Floats, 
     return own, squares
 
 
-@kernel_part
+@inlined
 def _conditional(
     target: Target, state: State, squares: float, odds: Floats, by_candidate: Floats
 ) -> float:
@@ -264,7 +264,7 @@ def _conditional(
     return max(np.exp(target.dof / 2 * np.log(least)), 1e-300)
 
 
-@kernel_part
+@inlined
 def _try_form(
     own: Floats, variances: Floats, share: float, trust: Floats, occam: Floats, shrinkage: Floats
 ) -> None:
@@ -292,7 +292,7 @@ def _try_form(
         shrinkage[j] = max(1 - trust[j] * share * gain, 1e-13)
 
 
-@kernel_part
+@inlined
 def _redraw_ratio(target: Target, state: State, uniform: float) -> None:
     _, columns, variances = _model_columns(target, state)
     size, n_rows = len(columns), len(target.y)
