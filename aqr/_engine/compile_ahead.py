@@ -1,4 +1,4 @@
-"""Compile the kernels that a path needs last, while another process compiles those it needs first.
+"""Compile a path's other kernels, while another process compiles its pivots.
 
 `aqr._support.jit` runs this file as a script. The cache is all that passes between the two.
 """
@@ -20,17 +20,19 @@ def _call_kernels() -> None:
 
     INTERPRETER.seconds_left = 0.0
     x = np.linspace(0, 1, 200)
-    pivoting.line_search(x, x, x, x, 0.1, 1.0, 0.0, x.copy(), np.empty(len(x) + 1, np.intp))
-    vertex = Vertex(np.ones(len(x)), 0.5)
-    vertex.certify(x, 0.0)
     order = np.zeros((1, len(x)), ranks.order_type(len(x)))  # as from 129 rows to 32,768
     groups, scores = np.zeros((8, 1), np.intp), np.empty(1)
     ranks._walk(order, groups, x, np.empty(8), scores)
-    spline_basis(x, learn_spline(x, 3))
+    vertex = Vertex(np.ones(len(x)), 0.5)
     vertex.reserve(1)
     vertex.columns[1] = x
     pivoting.orthogonalise(vertex.columns, 1, np.empty(2), np.empty(2), 0.0)
+    vertex.certify(x, 0.0)
+    ranks.Ranks(lambda start, stop: x[None], 1, len(x))
     vertex.grow_to(2)
+    vertex.interpolate(x.copy())
+    spline_basis(x, learn_spline(x, 3))
+    vertex.set_signs(x)
     ranks._walk_with_ties(order, groups, 128, x, x, scores)
 
 

@@ -1,5 +1,6 @@
 """B-spline bases that span what patsy's ``bs()`` spans, at a fraction of its cost."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -83,7 +84,21 @@ def spline_basis(x: Floats, spline: Spline) -> Floats:
     return columns[1:].T
 
 
-@portable_kernel
+def _de_boor_in_numpy(x: Floats, knots: Floats, _: Floats, columns: Floats) -> None:
+    degree = len(knots) - len(columns) - 1
+    spans = degree + knots[degree + 1 : len(columns)].searchsorted(x, side="right")
+    values = np.ones((1, len(x)))
+    for level in range(1, degree + 1):
+        ends = spans + np.arange(1, level + 1)[:, None]
+        left, right = knots[ends - level], knots[ends]
+        shares = np.where(right > left, (x - left) / (right - left), 0.0)
+        lower, values = values, np.zeros((level + 1, len(x)))
+        values[1:] = lower * shares
+        values[:-1] += lower * (1.0 - shares)
+    np.put_along_axis(columns, spans + np.arange(-degree, 1)[:, None], values, axis=0)
+
+
+@partial(portable_kernel, stand_in=_de_boor_in_numpy)
 def _de_boor(x: Floats, knots: Floats, values: Floats, columns: Floats) -> None:
     degree = len(knots) - len(columns) - 1
     for row in range(len(x)):

@@ -18,6 +18,7 @@ from aqr._path.partial_screening import PartialScreening
 from aqr._path.record import GrowingFit, path_bytes
 from aqr._path.screening import Screening
 from aqr._path.stopping import default_steps
+from aqr._support.jit import INTERPRETER
 from aqr._support.memory import require_memory
 from aqr._support.progress import Progress, ProgressOption
 from aqr._table.lazy import find_client
@@ -40,6 +41,7 @@ def make_scorer(
     problem: Problem, steps: int | None = None, progress: ProgressOption = False
 ) -> Scorer:
     """Sort the candidates, once it is clear that a path of so many steps fits in memory."""
+    INTERPRETER.start_job()
     candidates, blocks = problem.candidates, dask_blocks(problem)
     observations = problem.observations
     clusters = observations.units if observations.is_clustered else None

@@ -28,6 +28,7 @@ _REORDER_SUMS = {"reassoc", "contract", "nsz"}
 # Compiling takes several seconds. Python gets this long instead, on arrays up to this size.
 _INTERPRETED_SECONDS, _INTERPRETED_CELLS = 0.6, 32_000
 _STAND_IN_ROWS = 100  # with more, a path's fits alone would use up that time
+_STAND_IN_CELLS = 250_000  # in a larger job, up to which a stand-in still serves
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> tuple[Any, KernelFiles | None]:
@@ -59,8 +60,9 @@ def portable_kernel(function: _Function, stand_in: Callable[..., Any] | None = N
     """Compile an exact loop that gives the same bits in plain Python, where it may run at first.
 
     A small job in a new install then needs no compiler. Its helpers are portable or `inlined`.
-    A `stand_in` does the same job with NumPy, and so extends that to a wide table of few rows. The
-    last axis of the first argument must then be the rows, or no longer.
+    A `stand_in` does the same job with NumPy. That extends to a wide table of few rows, and lets a
+    first large job compile only its innermost loops. The last axis of the first argument must then
+    be the rows, or no longer.
     """
     # numba's rewrites serve array expressions, which these loops lack.
     compiled, files = _compile(function, fastmath=False, no_rewrites=True)
@@ -69,11 +71,10 @@ def portable_kernel(function: _Function, stand_in: Callable[..., Any] | None = N
         is_cached = cache(lambda: files is not None and files.exist())
 
         def choose(*arguments: Any) -> Any:
+            cells = max(getattr(argument, "size", 0) for argument in arguments)
             is_short = stand_in is not None and arguments[0].shape[-1] <= _STAND_IN_ROWS
-            is_small = is_short or all(
-                getattr(a, "size", 0) <= _INTERPRETED_CELLS for a in arguments
-            )
-            if INTERPRETER.takes(is_small) and not is_cached():
+            INTERPRETER.has_met_large_job |= cells > _INTERPRETED_CELLS and not is_short
+            if INTERPRETER.takes(bool(stand_in) and cells <= _STAND_IN_CELLS) and not is_cached():
                 return partial(INTERPRETER.run, stand_in or function)
             if files and not is_cached() and available_threads() > 1:
                 _compile_ahead()
@@ -117,11 +118,17 @@ class _Interpreter:
 
     def __init__(self) -> None:
         self.seconds_left = _INTERPRETED_SECONDS
+        self.has_met_large_job = False
         self._started: dict[int, float] = {}  # by the threads that are within a kernel
 
-    def takes(self, is_small: bool) -> bool:
-        if not is_small:
+    def start_job(self) -> None:
+        """More jobs are likely to follow a second one, so after a large one all is compiled."""
+        if self.has_met_large_job:
             self.seconds_left = 0.0
+
+    def takes(self, is_cheap: bool) -> bool:
+        if self.has_met_large_job and not is_cheap:
+            return False
         # A long kernel's inner loops are compiled under it.
         now = time.thread_time()
         return self.seconds_left > now - self._started.get(threading.get_ident(), now)

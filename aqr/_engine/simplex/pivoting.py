@@ -24,11 +24,11 @@ from typing import Any
 import numpy as np
 
 from aqr._engine.simplex import without_compiler
+from aqr._engine.simplex.without_compiler import FREE
 from aqr._support.arrays import Floats, Ints
 from aqr._support.jit import inlined, portable_kernel
 from aqr._support.lanes import Lanes, lanes, load, repeated, store, total
 
-FREE = -1
 OPTIMAL, UNFINISHED, UNBOUNDED = 0, 1, 2
 
 DUAL_TOLERANCE = 1e-10
@@ -83,7 +83,7 @@ def project(columns: Floats, size: int, vector: Floats, out: Floats) -> None:
         out[k], out[k1], out[k2], out[k3] = t0, t1, t2, t3
 
 
-@portable_kernel
+@partial(portable_kernel, stand_in=without_compiler.orthogonalise)
 def orthogonalise(
     columns: Floats, size: int, loadings: Floats, work: Floats, tolerance: float
 ) -> bool:
@@ -116,7 +116,7 @@ def orthogonalise(
     return True
 
 
-@portable_kernel
+@partial(portable_kernel, stand_in=without_compiler.add_edge)
 def add_edge(columns: Floats, size: int, basis: Ints, edges: Floats) -> None:
     """Give the new column ``columns[size]`` an edge that leaves the basis rows on the fit."""
     edge = edges[size]
@@ -132,7 +132,7 @@ def add_edge(columns: Floats, size: int, basis: Ints, edges: Floats) -> None:
     basis[size] = FREE
 
 
-@portable_kernel
+@partial(portable_kernel, stand_in=without_compiler.interpolate)
 def interpolate(
     columns: Floats, size: int, basis: Ints, edges: Floats, residuals: Floats, change: Floats
 ) -> float:
@@ -155,7 +155,7 @@ def interpolate(
     return left
 
 
-@portable_kernel
+@partial(portable_kernel, stand_in=without_compiler.set_signs)
 def set_signs(
     residuals: Floats, weights: Floats, tau: float, basis: Ints, size: int, psi: Floats
 ) -> None:
@@ -166,7 +166,7 @@ def set_signs(
             psi[basis[k]] = 0.0
 
 
-@portable_kernel
+@partial(portable_kernel, stand_in=without_compiler.certify)
 def certify(
     columns: Floats,
     size: int,

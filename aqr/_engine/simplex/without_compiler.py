@@ -1,8 +1,10 @@
-"""NumPy's stand-ins for the kernels of `pivoting` that sum in lanes. They give the same bits."""
+"""NumPy's stand-ins for the kernels of `pivoting`. They sum in the same order, to the same bits."""
 
 import numpy as np
 
-from aqr._support.arrays import Floats
+from aqr._support.arrays import Floats, Ints
+
+FREE = -1
 
 
 def _sum_in_lanes(terms: Floats) -> Floats:
@@ -26,6 +28,64 @@ def combine(columns: Floats, size: int, coefficients: Floats, out: Floats) -> No
     terms[:size] = coefficients[:size, None] * columns[:size]
     for four in (terms[::4] + terms[1::4]) + (terms[2::4] + terms[3::4]):
         out += four
+
+
+def orthogonalise(
+    columns: Floats, size: int, loadings: Floats, work: Floats, tolerance: float
+) -> bool:
+    column, n = columns[size], columns.shape[1]
+    loadings[0], loadings[1:size] = column[0] * np.sqrt(n), 0.0
+    column -= column[0]
+    original = np.sqrt(dot(column, column, n))
+    for _ in range(2):
+        project(columns, size, column, work)
+        loadings[:size] += work[:size]
+        combine(columns, size, -work, column)
+    if not (norm := np.sqrt(dot(column, column, n))) > tolerance * original:
+        return False
+    loadings[size] = norm
+    column /= norm
+    return True
+
+
+def _cancelling(values: Floats, size: int, basis: Ints, edges: Floats) -> Floats:
+    """Return the coefficients that fit minus these values at the basis rows."""
+    held = np.flatnonzero(basis[:size] != FREE)
+    return np.subtract.reduce(values[basis[held], None] * edges[held, :size], initial=0.0)
+
+
+def add_edge(columns: Floats, size: int, basis: Ints, edges: Floats) -> None:
+    edges[size, :size], edges[:size, size] = _cancelling(columns[size], size, basis, edges), 0.0
+    edges[size, size], basis[size] = 1.0, FREE
+
+
+def interpolate(
+    columns: Floats, size: int, basis: Ints, edges: Floats, residuals: Floats, change: Floats
+) -> float:
+    change[:size] = _cancelling(residuals, size, basis, edges)
+    combine(columns, size, change, residuals)
+    return np.abs(residuals[basis[:size][basis[:size] != FREE]]).max(initial=0.0)
+
+
+def set_signs(
+    residuals: Floats, weights: Floats, tau: float, basis: Ints, size: int, psi: Floats
+) -> None:
+    psi[:] = weights * (tau - (residuals < 0.0))
+    psi[basis[:size][basis[:size] != FREE]] = 0.0
+
+
+def certify(
+    columns: Floats, size: int, basis: Ints, edges: Floats, residuals: Floats, weights: Floats,
+    tau: float, zero: float, psi: Floats, gradient: Floats,
+) -> tuple[float, float, int, int]:  # fmt: skip
+    rows, is_off = basis[:size], np.abs(residuals) > zero
+    for _ in range(2):
+        project(columns, size, psi, gradient)
+        psi[rows] -= _sum_in_lanes(edges[:size, :size] * gradient[:size])
+    values, drift = psi[rows] / weights[rows], np.sqrt(dot(gradient, gradient, size))
+    breach = max(values.max() - tau, tau - 1.0 - values.min(), drift)
+    loss = np.cumsum(weights * residuals * (tau - (residuals < 0.0)))[-1]
+    return loss, breach, np.sum(is_off & (residuals * psi < 0.0)), np.sum(~is_off)
 
 
 def exchange(edges: Floats, leaving: int, work: Floats) -> None:
