@@ -16,6 +16,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.options import DefaultOptions
 from numba.extending import register_jitable
 
 from aqr._support.kernel_cache import KernelFiles, attach_files
@@ -25,6 +26,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Reordering sums lets LLVM vectorise them. NaN and infinity keep their meaning.
 _REORDER_SUMS = {"reassoc", "contract", "nsz"}
+# Loops with no array expressions and no allocations need no rewrites, and no reference counts.
+_PLAIN_LOOPS = {"no_rewrites": True} | ({"_nrt": False} if hasattr(DefaultOptions, "_nrt") else {})
 # Compiling takes several seconds. Python gets this long instead, on arrays up to this size.
 _INTERPRETED_SECONDS, _INTERPRETED_CELLS = 0.6, 32_000
 _STAND_IN_ROWS = 100  # with more, a path's fits alone would use up that time
@@ -59,13 +62,14 @@ def exact_kernel(function: _Function) -> _Function:
 def portable_kernel(function: _Function, stand_in: Callable[..., Any] | None = None) -> _Function:
     """Compile an exact loop that gives the same bits in plain Python, where it may run at first.
 
-    A small job in a new install then needs no compiler. Its helpers are portable or `inlined`.
+    A small job in a new install then needs no compiler. It allocates nothing, and its helpers
+    are portable or `inlined`.
+
     A `stand_in` does the same job with NumPy. That extends to a wide table of few rows, and lets a
     first large job compile only its innermost loops. The last axis of the first argument must then
     be the rows, or no longer.
     """
-    # numba's rewrites serve array expressions, which these loops lack.
-    compiled, files = _compile(function, fastmath=False, no_rewrites=True)
+    compiled, files = _compile(function, fastmath=False, **_PLAIN_LOOPS)
     with suppress(AttributeError):  # numba calls this hook for arguments that it has no code for
         compile_for = compiled._compile_for_args
         is_cached = cache(lambda: files is not None and files.exist())

@@ -57,12 +57,35 @@ def test_python_and_compiled_kernels_give_the_same_bits(tmp_path):
     assert interpreted.stdout == run_jobs("0").stdout
 
 
+LARGE_JOBS = """
+import numpy as np
+import aqr
+from aqr._engine.simplex import pivoting
+from aqr._support import jit
+
+jit.INTERPRETER.seconds_left = 1e6
+data, outcomes = aqr.simulate.example(2, 150, 2000).data, []
+for _ in range(2):
+    result = aqr.aqfs("y ~ .", data, 0.3, steps=12, spline_df=5)
+    outcomes.append(np.r_[result.scores(12), result.path["loss"], result.fit.resid].tobytes())
+    print(bool(pivoting.pivot.signatures), bool(pivoting.certify.signatures))
+print(outcomes[0] == outcomes[1])
+"""
+
+
+def test_a_first_large_job_compiles_only_its_innermost_loops_and_a_second_the_rest(tmp_path):
+    settings = {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_NUM_THREADS": "1"}
+    said = subprocess.check_output([sys.executable, "-c", LARGE_JOBS], env=os.environ | settings)
+    assert said.split() == b"True False True True True".split()
+
+
 @pytest.mark.parametrize(
     ("seconds", "size", "compiles"), [(60, 10, False), (0, 10, True), (60, 10**6, True)]
 )
 def test_a_long_or_large_job_is_compiled(monkeypatch, tmp_path, seconds, size, compiles):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(jit.INTERPRETER, "seconds_left", seconds)
+    monkeypatch.setattr(jit.INTERPRETER, "has_met_large_job", False)
 
     @jit.portable_kernel
     def last(values):
@@ -70,6 +93,7 @@ def test_a_long_or_large_job_is_compiled(monkeypatch, tmp_path, seconds, size, c
 
     assert last(np.arange(float(size))) == size - 1
     assert bool(last.signatures) == compiles
+    jit.INTERPRETER.start_job()
     assert jit.INTERPRETER.seconds_left < 60
 
 
@@ -82,14 +106,14 @@ from aqr._support import jit
 started, start = [], subprocess.Popen
 subprocess.Popen = lambda *a, **k: started.append(start(*a, **k)) or started[-1]
 jit.available_threads = lambda: 2
-x = np.ones(100_000)
+x = np.ones(300_000)
 pivoting.set_signs(x, x, 0.5, np.zeros(1, np.intp), 0, x.copy())
 (process,) = started
 if not (fork := os.fork()):
     sys.exit()
 assert os.waitpid(fork, 0)[1] == 0
 cache = pathlib.Path(os.environ["NUMBA_CACHE_DIR"])
-while process.returncode is None and not any(cache.rglob("*line_search*.nbc")):
+while process.returncode is None and not any(cache.rglob("*_walk-*.nbc")):
     time.sleep(0.02)
 print(process.pid)
 """
@@ -101,7 +125,7 @@ def test_a_second_process_helps_to_compile_and_never_outlives_the_first(tmp_path
     pid = subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)})
     with pytest.raises(ProcessLookupError):
         os.kill(int(pid), 0)
-    assert any(tmp_path.rglob("*line_search*.nbc"))
+    assert any(tmp_path.rglob("*_walk-*.nbc"))
     assert not any(tmp_path.rglob("*_walk_with_ties*.nbc"))  # the exit did not wait for it
 
 
@@ -187,3 +211,15 @@ def test_the_stand_ins_fit_as_the_kernels_do(monkeypatch, n, k):
     found = fit_quantile(x, y, 0.3, weights)
     np.testing.assert_array_equal(found.coefficients(), expected.coefficients())
     np.testing.assert_array_equal(found.rank_scores(), expected.rank_scores())
+    assert found.loss == expected.loss
+
+
+@pytest.mark.parametrize("knots", [(), (0.5,), (0.1, 0.4, 0.4, 0.9)])
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_the_stand_in_gives_the_kernels_splines(monkeypatch, degree, knots):
+    monkeypatch.setattr(jit.INTERPRETER, "seconds_left", 0)
+    x = np.r_[0, 1, knots, np.random.default_rng(0).random(50)]
+    spline = splines.Spline(degree, knots, 0.0, 1.0)
+    expected = splines.spline_basis(x, spline)
+    monkeypatch.setattr(splines, "_de_boor", splines._de_boor_in_numpy)
+    np.testing.assert_array_equal(splines.spline_basis(x, spline), expected)

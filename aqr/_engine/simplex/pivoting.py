@@ -244,7 +244,7 @@ def line_search(
                 return -1
             descent = within * (1.0 - 1e-9)
             break
-        reach = min(reach * growth, 1e300)
+        reach = reach * growth if reach * growth < 1e300 else 1e300
         growth *= 1.5
 
     # Quickselect by weight: the answer stays within rows[start:stop].
@@ -317,6 +317,11 @@ def _shift(
     return dual - values * gradient, squares + values * values
 
 
+@inlined
+def workspace(n_rows: int, size: int) -> tuple[Floats, Floats, Ints]:
+    return np.empty((7, size + -size % 4)), np.empty((2, n_rows)), np.empty(n_rows + 1, np.intp)
+
+
 @portable_kernel
 def pivot(
     columns: Floats,
@@ -329,14 +334,16 @@ def pivot(
     psi: Floats,
     gradient: Floats,
     budget: int,
+    work: Floats,
+    row_work: Floats,
+    rows: Ints,
 ) -> tuple[int, int]:
     """Make at most `budget` pivots. Return the status and their number.
 
     `gradient` may include rows that are not in `columns`; their signs are then taken as fixed.
+    The last three arguments come from `workspace`.
     """
-    n = len(residuals)
-    rise, steps, rows = np.empty(n), np.empty(n), np.empty(n + 1, np.intp)
-    work = np.empty((7, size + -size % 4))
+    n, rise, steps = len(residuals), row_work[0], row_work[1]
     entering_row, direction, padded_gradient, duals = work[0], work[1], work[2], work[3]
     lengths, slopes, basis_weights = work[4], work[5], work[6]
     for k in range(len(direction)):
@@ -377,7 +384,7 @@ def pivot(
             return UNBOUNDED, count
         entering = rows[crossed]
         step = steps[entering]
-        distance = max(step * length, 0.3 * distance, 1e-20)
+        distance = max(max(step * length, 0.3 * distance), 1e-20)  # one `max` to compile
         for i in range(n):
             residuals[i] -= step * rise[i]
         residuals[entering] = 0.0

@@ -123,10 +123,11 @@ class Vertex:
         size = self.size
         budget = 1 + _WORK_PER_CALL // ((len(residuals) + 2 * size) * (size + 16))
         limit = _PIVOTS_PER_COLUMN * (size + 10)
+        workspace = pivoting.workspace(len(residuals), size)
         for _ in range(0, limit, budget):
             status, count = pivoting.pivot(
                 self.columns, size, self.basis, self.edges, residuals, self.weights, self.tau,
-                self.psi, self.gradient, min(budget, limit),
+                self.psi, self.gradient, min(budget, limit), *workspace,
             )  # fmt: skip
             self.pivots += count
             if status != pivoting.UNFINISHED:

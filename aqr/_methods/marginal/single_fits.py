@@ -20,6 +20,7 @@ from aqr._engine.simplex.pivoting import (
     pivot,
     project,
     set_signs,
+    workspace,
 )
 from aqr._engine.simplex.solver import ZERO_RESIDUAL, QuantileSimplex
 from aqr._engine.splines import Spline, learn_spline, spline_basis
@@ -154,9 +155,9 @@ def _fit_each(
         _copy(jittered, residuals)
         set_signs(residuals, weights, tau, basis, size, psi)
         project(columns, size, psi, gradient)
-        budget = _PIVOTS_PER_COLUMN * size
+        budget, spare = _PIVOTS_PER_COLUMN * size, workspace(n, size)
         status, _ = pivot(
-            columns, size, basis, edges, residuals, weights, tau, psi, gradient, budget
+            columns, size, basis, edges, residuals, weights, tau, psi, gradient, budget, *spare
         )
         scores[j] = np.nan
         if status != OPTIMAL:
