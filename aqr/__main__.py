@@ -36,7 +36,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--tau", type=float, nargs="+", help="quantile levels (0.5; five for --associations)")
     add("--select", choices=selectors, help="how to choose the model (qbic3)")
     add("--steps", type=int, help="the length of the path (n / log n)")
-    add("--draws", type=int, metavar="N", help="the models that --select average draws (240)")
+    add("--draws", type=int, metavar="N", help="the models that --select average draws (160)")
     add("--spline-df", type=int, help="the columns of each spline (n^(1/5))")
     add("--keep", nargs="+", metavar="TERM", help="terms that are in every model")
     add("--weights", metavar="COLUMN", help="the column of row weights")

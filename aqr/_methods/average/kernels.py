@@ -36,14 +36,19 @@ class Kernel:
         """Return the (landmarks, rows) kernel between the landmarks and these values' rows."""
         products, n = np.zeros((len(self.landmarks), new.shape[1])), training.shape[1]
         squares, own_squares = np.zeros(new.shape[1]), np.zeros((len(self.landmarks), 1))
+        has_every_row = np.array_equal(self.landmarks, np.arange(n))
         for run in in_runs(len(self.places), max(n, new.shape[1]), max(_CELLS_AT_ONCE, 128 * n)):
-            own, other = (self._inputs(values[self.places[run]]) for values in (training, new))
-            means, deviations = own.mean(axis=1, keepdims=True), own.std(axis=1, keepdims=True)
-            factors = np.sqrt(self.relevance[run, None]) / np.where(deviations > 0, deviations, 1)
-            own = (own[:, self.landmarks] - means) * factors
-            other -= means
-            other *= factors
-            products += own.T @ other
+            own = self._inputs(training[self.places[run]])
+            means = own.mean(axis=1, keepdims=True)
+            own -= means
+            variances = np.einsum("ji,ji->j", own, own) / n
+            factors = np.sqrt(self.relevance[run] / np.where(variances > 0, variances, 1))[:, None]
+            own *= factors
+            other = own
+            if new is not training:
+                other = (self._inputs(new[self.places[run]]) - means) * factors
+            own = own if has_every_row else own[:, self.landmarks]
+            products += own.T @ other  # which takes half the time if they are one array
             squares += np.einsum("ji,ji->i", other, other)
             own_squares[:, 0] += np.einsum("ji,ji->i", own, own)
         for run in in_runs(*products.shape) if self.shape != "linear" else []:

@@ -19,6 +19,7 @@ from aqr._support.arrays import Floats
 
 LIKELY = 0.5  # the probability from which a group's lead is in the model that gives the effects
 _FITTED_DRAWS, _FITTED_CELLS = 60, 40_000  # the draws that predictions average, and times the rows
+_MOST_DRAWS = 8  # times those asked for: they are doubled while a finding is in doubt
 _REPEATED = 0.05  # the share of the rows from which repeats are treated as such
 
 
@@ -67,10 +68,10 @@ def average(
     """Average over the models of a response that varies."""
     chains = Chains(variables, observations, seed, tick)
     sample = chains.draw(n_draws)
-    groups = find_groups(sample, variables)
-    if any(group.is_unsteady for group in groups):
-        sample = sample.joined(chains.draw(2 * n_draws, burn_in=0))
-        groups = find_groups(sample, variables)
+    groups = find_groups(sample, chains)
+    while any(g.is_unsteady for g in groups) and len(sample.models.terms) < _MOST_DRAWS * n_draws:
+        sample = sample.joined(chains.draw(len(sample.models.terms), burn_in=0))
+        groups = find_groups(sample, chains)
     working, models = chains.working, sample.models
     scale, response, noise = working.scale, working.response, working.noise
     del chains, working

@@ -84,6 +84,7 @@ ZERO_HERE = 0.05  # the odds that a pattern happens to pass through zero at the 
 ANY_CURVE, EVERY_PATTERN = slice(1), slice(None)
 SHIFT = 1  # its place among them
 _FARTHEST = 4.0  # gross outliers are not expected to move in proportion
+_WALK = 0.05  # the variance of a random walk from the median, about a change of spread
 _KNOTS = (-0.5, 0.0, 0.5)  # where an effect on one tail sets in, as normal quantiles
 
 
@@ -96,19 +97,18 @@ def patterns(z: Floats, errors: Floats) -> tuple[Floats, Floats, Floats]:
     slopes = np.minimum(np.gradient(errors, z), _FARTHEST)  # quantiles move more in sparse errors
     errors = np.clip(errors - np.interp(0, z, errors), -_FARTHEST, _FARTHEST)
 
-    def one_tail(knot: float, side: int, walk: float = 0.2) -> Floats:
-        """An effect that grows into one tail with the errors, give or take a random walk."""
+    def one_tail(knot: float, side: int) -> Floats:
+        """An effect that grows into one tail with the errors."""
         stretch = np.maximum(side * (errors - np.interp(knot, z, errors)), 0)
-        beyond = np.maximum(side * (z - knot), 0)
-        wander = np.outer(slopes, slopes) * np.minimum.outer(beyond, beyond)
-        return np.outer(stretch, stretch) + walk * wander
+        return np.outer(stretch, stretch)
 
-    spread, skew = errors, slopes * (z * z - 1)
+    walk = np.outer(slopes, slopes) * np.minimum.outer(abs(z), abs(z)) * (np.outer(z, z) > 0)
+    spread, skew = np.outer(errors, errors) + _WALK * walk, slopes * (z * z - 1)
     table = [
-        (0.10, 1, one_tail(0, -1, 0.5) + one_tail(0, 1, 0.5)),  # any curve over tau
+        (0.10, 1, one_tail(0, -1) + one_tail(0, 1) + walk / 2),  # any curve over tau
         (0.45, 1, np.zeros((len(z), len(z)))),  # a shift
-        (0.12, 1, np.outer(spread, spread)),  # a shift and a change of spread
-        (0.10, 0, np.outer(spread, spread)),  # a change of spread about the median
+        (0.12, 1, spread),  # a shift and a change of spread
+        (0.10, 0, spread),  # a change of spread about the median
         (0.05, 0, np.outer(skew, skew)),
         *((0.03, 0, one_tail(knot, side)) for knot in _KNOTS for side in (-1, 1)),
     ]

@@ -21,7 +21,7 @@ from aqr._support.arrays import Floats
 from aqr._support.blas import one_blas_thread
 from aqr._support.progress import Progress
 
-DEFAULT_DRAWS = 240
+DEFAULT_DRAWS = 160
 _CLEARLY_BENT = 2.0  # standard deviations of the bowl's or the S's coefficient
 
 

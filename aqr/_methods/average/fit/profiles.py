@@ -21,6 +21,7 @@ from aqr._support.arrays import Bools, Floats
 _GRID = np.arange(-2.5, 2.6, 0.5)  # the levels, as normal quantiles
 _FEWEST_BEYOND = 3  # rows, for a level to be fitted
 _N_SWEEPS = 4
+_LONGEST_STEP = 0.5  # in normal quantiles: a density holds only so far, and a longer step diverges
 _SPREAD_RANGE = 4.0  # how far from the typical one, as a ratio, a row's density is believed
 
 
@@ -142,6 +143,12 @@ def _increasing(curves: Floats) -> Floats:
     return np.sort(curves, axis=0) + least * (np.arange(len(curves)) - len(curves) // 2)[:, None]
 
 
+def _slopes(curves: Floats, grid: Floats) -> Floats:
+    """Return each row's slopes over the grid, each averaged with its neighbours'."""
+    slopes = np.pad(np.gradient(curves, grid, axis=0), [(1, 1), (0, 0)], "edge")
+    return (slopes[:-2] + 2 * slopes[1:-1] + slopes[2:]) / 4
+
+
 def _positions(errors: Floats, curves: Floats, grid: Floats) -> Floats:
     below = np.clip(np.count_nonzero(curves < errors, axis=0) - 1, 0, len(grid) - 2)
     low, high = np.take_along_axis(curves, np.array([below, below + 1]), axis=0)
@@ -172,7 +179,7 @@ def fit_profiles(
     for _ in range(_N_SWEEPS if terms else 0):
         levels = intercepts()
         curves = levels[:, None] + offsets
-        slopes = np.gradient(_increasing(curves), grid, axis=0)
+        slopes = _slopes(_increasing(curves), grid)
         typical = slopes.mean(axis=1, keepdims=True)
         unit = float(np.median(typical))
         typical = np.maximum(typical, unit / _SPREAD_RANGE)
@@ -194,6 +201,7 @@ def fit_profiles(
             covariances *= bridge * np.sqrt(followed * followed.T) + _jumps(
                 term.columns, pulls, grid
             )
+            steps /= np.maximum(np.linalg.norm(steps, axis=0) / typical[:, 0] / _LONGEST_STEP, 1)
             estimates = term.shifts[:, None] + change + steps
             profiles.append(
                 Profile(

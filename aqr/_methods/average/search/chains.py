@@ -15,7 +15,7 @@ from aqr._methods.average import priors
 from aqr._methods.average.search.sampler import NONE, Models, log_sum, redraw_ratio, redraw_term
 from aqr._methods.average.search.working import WorkingResponses
 from aqr._methods.average.variables import Variables, in_runs
-from aqr._support.arrays import Floats
+from aqr._support.arrays import Floats, Ints
 
 N_CHAINS = 8
 _N_PILOTS, _PILOT_DRAWS, _BURN_IN = 3, 5, 4  # the last two for each chain
@@ -48,7 +48,7 @@ class Chains:
     def __init__(
         self, variables: Variables, observations: Observations, seed: int, tick: Callable[[], None]
     ) -> None:
-        self._variables, self._rng, self._tick = variables, np.random.default_rng(seed), tick
+        self.variables, self._rng, self._tick = variables, np.random.default_rng(seed), tick
         self.working = working = WorkingResponses(variables, observations)
         room = priors.most_terms(variables.n_rows - len(working.fixed) + 1)
         self._models = Models.empty(N_CHAINS, room)
@@ -67,7 +67,7 @@ class Chains:
 
     def _scan(self, chain: int) -> None:
         """Weigh every term as an addition to one chain's model, and in place of each of its own."""
-        variables, terms = self._variables, self._models.terms
+        variables, terms = self.variables, self._models.terms
         # Finer blocks are tried only for the variables that some chain holds.
         is_whole = variables.is_kept | ~variables.is_curved
         is_whole[terms[terms != NONE] % variables.count] = True
@@ -78,22 +78,30 @@ class Chains:
             self._promise[is_tried] = 1
             return
 
-        size, ratio = int(self._models.sizes[chain]), self._models.ratios[[chain]]
+        size = int(self._models.sizes[chain])
         models = self._models.take(np.full(1 + min(size, _MOST_SWAPS), chain))
         largest = np.argsort(-(models.forms[0, 0, :size] % len(priors.LOCATION_SIZES)))
-        models.terms[:, :size], models.ratios[:] = np.arange(size), 0
         models.drop(np.append(size, largest[:_MOST_SWAPS]))
-        is_tried[terms[chain, :size]] = False
-        others, parts = np.flatnonzero(is_tried), []
-        cells = variables.n_rows + 2 * size * len(models.terms)
-        for run in in_runs(len(others), cells, max(_SCAN_CELLS, _SCAN_TERMS * cells)):
-            some = np.append(terms[chain, :size], others[run])
-            log_odds = self.working.target(some, size, ratio, np.float32).conditional(models)[0]
-            parts.append(log_odds[:, size:])
+        chances = self.chances_of_entering(models, np.flatnonzero(is_tried))
+        self._promise[is_tried] += np.sqrt(chances.max(axis=0))
+
+    def chances_of_entering(self, models: Models, terms: Ints) -> Floats:
+        """Return each of these terms' chance of being the one that is added to each model.
+
+        The first model's background serves them all.
+        """
+        held = np.unique(models.terms[models.terms != NONE])
+        places = np.where(models.terms == NONE, NONE, held.searchsorted(models.terms))
+        local, parts = Models(places, models.forms, np.zeros_like(models.ratios)), []
+        cells = self.variables.n_rows + 2 * len(held) * len(places)
+        for run in in_runs(len(terms), cells, max(_SCAN_CELLS, _SCAN_TERMS * cells)):
+            some = np.append(held, terms[run])
+            target = self.working.target(some, len(held), models.ratios[:1], np.float32)
+            parts.append(target.conditional(local)[0][:, len(held) :])
             self._tick()
-        log_odds = np.hstack([*parts, log_odds[:, :size], np.zeros((len(log_odds), 1))])
-        logs = (log_odds - log_sum(log_odds, 1)[:, None])[:, : len(others)].max(axis=0)
-        self._promise[others] += np.exp(np.maximum(logs / 2, -700))
+        log_odds = np.hstack([*parts, np.zeros((len(places), 1))])
+        log_odds[:, :-1][np.array([np.isin(terms, own) for own in models.terms])] = -np.inf
+        return np.exp(np.maximum(log_odds - log_sum(log_odds, 1)[:, None], -700))[:, :-1]
 
     def _make_shortlist(self, most: int) -> None:
         promise, terms = self._promise.copy(), self._models.terms
@@ -127,6 +135,6 @@ class Chains:
             part.ratios[:] = self._ratios[part.ratios]
         chances /= len(draws)
         self._promise[shortlist] = np.maximum(self._promise[shortlist], chances.mean(axis=0) ** 0.5)
-        inclusion = np.zeros((self._variables.count, N_CHAINS))
+        inclusion = np.zeros((self.variables.count, N_CHAINS))
         np.maximum.at(inclusion, target.owners, chances.T)
         return Sample(models, inclusion.T)

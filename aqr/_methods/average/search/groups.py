@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aqr._methods.average.search.chains import N_CHAINS, Sample
-from aqr._methods.average.search.sampler import NONE
+from aqr._methods.average.search.chains import N_CHAINS, Chains, Sample
+from aqr._methods.average.search.sampler import NONE, Models
 from aqr._methods.average.variables import Variables, in_runs
 from aqr._storage import stored
-from aqr._support.arrays import Bools, Floats, Ints
+from aqr._support.arrays import Array, Bools, Floats, Ints
 
 LEVEL = 0.9  # the probability that makes a group a finding
 LEAST = 0.1  # that of the least group that is formed
@@ -19,8 +19,7 @@ _STEADY, _MARGIN = 0.025, 2.5  # a Monte Carlo error that does not matter, and s
 _FULL = 0.99  # a group takes members until it has this probability
 _PURITY = 0.5  # the least correlation between members
 _CLOSE = 0.8  # with the lead, for a member that the group does not need to be a finding
-_COPY, _NEAR_COPY = 0.99999, 0.95  # correlations
-_DIFFUSE = 0.25  # the lead's own probability, in a group that has many possible members
+_TIED = 0.9  # chances this near each other may differ by rounding alone, as those of copies do
 _EXCLUSIVE = 0.3  # the least share of a member's draws that hold none of those before it
 
 
@@ -46,9 +45,9 @@ class Group:
         return self.error > _STEADY and abs(self.probability - LEVEL) < _MARGIN * self.error
 
 
-def find_groups(sample: Sample, variables: Variables) -> list[Group]:
+def find_groups(sample: Sample, chains: Chains) -> list[Group]:
     """Return disjoint groups of candidates, likeliest first."""
-    models, inclusion = sample.models, sample.inclusion.mean(axis=0)
+    variables, models, inclusion = chains.variables, sample.models, sample.inclusion.mean(axis=0)
     owners = models.terms % variables.count
     which, at = np.nonzero((models.terms != NONE) & ~variables.is_kept[owners])
     drawn, places = np.unique(owners[which, at], return_inverse=True)
@@ -71,13 +70,15 @@ def find_groups(sample: Sample, variables: Variables) -> list[Group]:
                 error = float(by_chain.std(ddof=1)) / N_CHAINS**0.5
                 moves = moved[covered][:, members].any(axis=1).mean(axis=0)
                 groups.append(Group(found, min(float(by_chain.mean()), 1.0), error, moves))
-        is_open = ~variables.is_kept
-        is_open[[j for group in groups for j in group.members]] = False
-        for group in groups if level == LEVEL else []:
-            is_diffuse = inclusion[group.lead] < _DIFFUSE
-            group.members.extend(_unseen_members(group.members, variables, is_open, is_diffuse))
-            is_open[group.members] = False
-        is_free &= is_open[drawn]
+        if level == LEVEL and groups:
+            is_open = ~variables.is_kept
+            is_open[[j for group in groups for j in group.members]] = False
+            is_close = _is_close(variables, [group.lead for group in groups])
+            for group, is_near in zip(groups, is_close, strict=True):
+                if len(others := np.flatnonzero(is_open & is_near)):
+                    group.members.extend(_unseen_members(group.members, others, models, chains))
+                    is_open[group.members] = False
+            is_free &= is_open[drawn]
     return sorted(groups, key=lambda group: -group.probability)
 
 
@@ -106,26 +107,32 @@ def _similarities(variables: Variables, drawn: Ints) -> Floats:
     return np.sqrt(np.maximum(squares, squares.T))
 
 
-def _unseen_members(
-    members: list[int], variables: Variables, is_open: Bools, is_diffuse: bool
-) -> list[int]:
-    """Return the open numbers that the data cannot tell from a member, though none was drawn.
+def _unseen_members(members: list[int], others: Ints, models: Models, chains: Chains) -> list[int]:
+    """Return those of the others that could take a group's place, though they were not drawn.
 
-    They are its exact copies. A diffuse group has too many possible members for all to be drawn,
-    so it also takes those that are as close to a member as its members are to each other.
+    A shortlist and a few hundred draws cannot hold all of many near-copies. So each is weighed
+    here, in the last models that held the group.
     """
+    is_member = np.isin(models.terms % chains.variables.count, members) & (models.terms != NONE)
+    which = np.flatnonzero(is_member.any(axis=1))[-N_CHAINS:]
+    rest, room = models.take(which), models.terms.shape[1]
+    for position in np.flatnonzero(is_member[which].any(axis=0))[::-1]:
+        rest.drop(np.where(is_member[which, position], position, room))
+    chances = np.median(chains.chances_of_entering(rest, np.append(others, members)), axis=0)
+    order = np.argsort(chances[: len(others)], kind="stable")
+    ordered = chances[order]
+    least = ordered[np.cumsum(ordered) > (1 - _FULL) * chances.sum()].min(initial=np.inf)
+    return others[order[ordered > _TIED * least]][::-1].tolist()
 
-    def units(some: Ints) -> Floats:
-        values = variables.values[variables.starts[some]]
-        values = values - values.mean(axis=1, keepdims=True)
-        return values / (np.linalg.norm(values, axis=1, keepdims=True) + 1e-30)
 
-    own, least = units(np.array(members)[variables.is_number[members]]), _COPY
-    if is_diffuse and len(own) > 1:
-        nearest = np.sort(np.abs(own @ own.T), axis=1)[:, -2]
-        least = float(np.clip(np.quantile(nearest, 0.25), _NEAR_COPY, _COPY))
-    candidates, found = np.flatnonzero(is_open & variables.is_number), []
-    for run in in_runs(len(candidates), variables.n_rows) if len(own) else []:
-        is_close = np.abs(units(candidates[run]) @ own.T).max(axis=1) >= least
-        found += candidates[run][is_close].tolist()
-    return found
+def _is_close(variables: Variables, leads: list[int]) -> Bools:
+    """Return whether each variable is a number that correlates closely with each lead."""
+
+    def units(some: list[int] | slice) -> Array:
+        values = variables.values[variables.starts[:-1][some]]
+        values -= values.mean(axis=1, keepdims=True)
+        lengths = np.sqrt(np.einsum("ji,ji->j", values, values)) + 1e-30
+        return values * (variables.is_number[some] / lengths)[:, None]
+
+    own, runs = units(leads), in_runs(variables.count, variables.n_rows)
+    return np.hstack([np.abs(own @ units(run).T) >= _CLOSE for run in runs])

@@ -25,6 +25,7 @@ _MOVES = np.array(list(priors.MOVES), np.float32)
 _MOVE_LOG_PRIOR = np.log(list(priors.MOVES.values()), dtype=np.float32)[:, None]
 _IMPOSSIBLE = -1e30
 _FAST = np.float32
+_ROUNDING = 30 * float(np.finfo(_FAST).eps)
 
 
 def form_deviations(sizes: dict[float, float]) -> Floats:
@@ -39,9 +40,9 @@ def form_deviations(sizes: dict[float, float]) -> Floats:
 class Regressions(NamedTuple):
     """The cross-products of m terms. The first axis is the background's ratio, or the score."""
 
-    gram: Array  # (variants, 3 k, 3, m): the first k terms' columns with every term's
-    own: Array  # (variants, 3, 3, m): each term's with its own
-    sums: Array  # (variants, 3, m): with the score
+    gram: Array  # (variants, width k, width, m): the first k terms' columns with every term's
+    own: Array  # (variants, width, width, m): each term's with its own
+    sums: Array  # (variants, width, m): with the score
     squares: Floats  # (variants,): of the score
     dof: float
     form_log_prior: Array  # (forms, m)
@@ -52,22 +53,22 @@ class Regressions(NamedTuple):
         cls, columns: Array, n_first: int, scores: Floats, covariance: Covariance, ratios: Floats,
         sizes: dict[float, float], line_chances: Floats,
     ) -> "Regressions":  # fmt: skip
-        """Take (m, 3, rows) whitened columns, and either one score or one ratio."""
-        m, dtype = len(columns), columns.dtype
-        flat, white = columns.reshape(WIDTH * m, -1), covariance.whiten(scores).astype(dtype)
+        """Take (m, width, rows) whitened columns, and either one score or one ratio."""
+        (m, width), dtype = columns.shape[:2], columns.dtype
+        flat, white = columns.reshape(width * m, -1), covariance.whiten(scores).astype(dtype)
 
         def products(terms: Array, responses: Array) -> list[Array]:
-            blocks = terms.reshape(m, WIDTH, -1)
+            blocks = terms.reshape(m, width, -1)
             return [
-                (terms[: WIDTH * n_first] @ terms.T).reshape(-1, m, WIDTH).swapaxes(1, 2),
+                (terms[: width * n_first] @ terms.T).reshape(-1, m, width).swapaxes(1, 2),
                 np.einsum("jai,jbi->abj", blocks, blocks),
-                (responses @ terms.T).reshape(-1, m, WIDTH).swapaxes(1, 2),
+                (responses @ terms.T).reshape(-1, m, width).swapaxes(1, 2),
                 np.square(responses).sum(axis=1),
             ]
 
-        plain, first = products(flat, white), np.arange(WIDTH * n_first)
+        plain, first = products(flat, white), np.arange(width * n_first)
         # Rounding must not leave the products of near-copies indefinite.
-        plain[0][first, first % WIDTH, first // WIDTH] *= 1 + 30 * np.finfo(dtype).eps
+        plain[0][first, first % width, first // width] *= 1 + 30 * np.finfo(dtype).eps
         gram, own, sums, squares = parts = [np.empty((len(ratios), *p.shape), _FAST) for p in plain]
         directions = covariance.directions[: None if ratios.any() else 0].astype(dtype, copy=False)
         rotated = flat @ directions.T, white @ directions.T
@@ -80,36 +81,30 @@ class Regressions(NamedTuple):
         form_log_prior = shapes[:, None] + np.log(list(sizes.values()))[:, None]
         return cls(
             np.broadcast_to(gram, (count, *gram.shape[1:])),
-            np.broadcast_to(own, (count, *own.shape[1:])), sums.reshape(count, WIDTH, m),
+            np.broadcast_to(own, (count, *own.shape[1:])), sums.reshape(count, width, m),
             np.maximum(squares.ravel(), 1e-20, dtype=float), covariance.dof,
-            form_log_prior.reshape(-1, m).astype(_FAST), form_deviations(sizes),
+            form_log_prior.reshape(-1, m).astype(_FAST), form_deviations(sizes)[:, :width],
         )  # fmt: skip
 
-    def _fit(self, variants: Ints, terms: Ints, forms: Ints) -> tuple[Ints, Floats, Floats, Floats]:
-        """Return the models' rows of `gram`, and R, R Z'Py and the half log determinant.
+    @property
+    def width(self) -> int:
+        return self.sums.shape[1]
 
-        R'R is the posterior covariance of the coefficients.
-        """
-        deviations = self.deviations[forms].reshape(len(terms), -1)
-        used = np.argsort(deviations == 0, axis=1, kind="stable")
-        used = used[:, : np.count_nonzero(deviations, axis=1).max()]
-        each = np.arange(len(terms))[:, None]
-        deviations, places, columns = (
-            deviations[each, used],
-            terms[each, used // WIDTH],
-            used % WIDTH,
-        )
-        rows = WIDTH * np.maximum(places, 0) + columns
+    def _fit(self, variants: Ints, terms: Ints, forms: Ints) -> tuple[Ints, Floats, Floats, Floats]:
+        """Return the models' rows of `gram`, their deviations, the factor of I + Z'PZ, and Z'Py."""
+        deviations, width = self.deviations[forms].reshape(len(terms), -1), self.width
+        is_unused, each = deviations == 0, np.arange(len(terms))[:, None]
+        used = is_unused.argsort(kind="stable")[:, : is_unused.shape[1] - is_unused.sum(1).min()]
+        deviations, places, columns = deviations[each, used], terms[each, used // width], used % width
+        rows = width * np.maximum(places, 0) + columns
         gram = self.gram[
             variants[:, None, None], rows[:, :, None], columns[:, None], places[:, None]
         ]
         gram = gram * deviations[:, :, None] * deviations[:, None]
         diagonal = np.einsum("cii->ci", gram)
-        diagonal += 1 + 30 * np.finfo(_FAST).eps * np.abs(diagonal)
-        factor = np.linalg.cholesky(gram)
-        root = np.linalg.inv(factor) * deviations[:, None]
-        fitted = (root @ self.sums[variants[:, None], columns, places][..., None])[..., 0]
-        return rows, root, fitted, np.log(factor.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        diagonal += 1 + _ROUNDING * np.abs(diagonal)
+        sums = deviations * self.sums[variants[:, None], columns, places]
+        return rows, deviations, np.linalg.cholesky(gram), sums[..., None]
 
     def _left(self, variants: Ints, fitted: Floats) -> Floats:
         squares = self.squares[variants]
@@ -117,7 +112,9 @@ class Regressions(NamedTuple):
 
     def log_evidence(self, variants: Ints, terms: Ints, forms: Ints) -> Floats:
         """Return each model's, but for det(P)."""
-        _, _, fitted, half_log_determinant = self._fit(variants, terms, forms)
+        _, _, factor, sums = self._fit(variants, terms, forms)
+        fitted = np.linalg.solve(factor, sums)[..., 0]
+        half_log_determinant = np.log(factor.diagonal(axis1=1, axis2=2)).sum(axis=1)
         return -half_log_determinant - self.dof / 2 * np.log(self._left(variants, fitted))
 
     def log_odds(self, variants: Ints, terms: Ints, forms: Ints) -> Array:
@@ -127,28 +124,30 @@ class Regressions(NamedTuple):
         """
         own, sums, left = self.own[variants], self.sums[variants], self.squares[variants]
         if (forms != NONE).any():  # regress the models' own terms out of all the others
-            rows, root, fitted, _ = self._fit(variants, terms, forms)
+            rows, deviations, factor, own_sums = self._fit(variants, terms, forms)
+            inverse = np.linalg.inv(factor)
+            root, fitted = inverse * deviations[:, None], (inverse @ own_sums)[..., 0]
             cross = self.gram[variants[:, None], rows]
             loadings = (root.astype(_FAST) @ cross.reshape(*rows.shape, -1)).reshape(cross.shape)
             own -= np.einsum("ckaj,ckbj->cabj", loadings, loadings)
             sums -= np.einsum("ck,ckaj->caj", fitted.astype(_FAST), loadings)
             left = self._left(variants, fitted)
         # Eliminate a term's columns in turn, at every size. After the first, it is a line.
-        n_sizes = len(self.deviations) // 2
+        n_sizes, width = len(self.deviations) // 2, self.width
         ridge = (self.deviations[:n_sizes, :1] ** -2).astype(_FAST)
-        g = [[own[:, None, a, b] for b in range(a + 1)] for a in range(WIDTH)]
-        h = [sums[:, None, a] / np.sqrt(left).astype(_FAST)[:, None, None] for a in range(WIDTH)]
+        g = [[own[:, None, a, b] for b in range(a + 1)] for a in range(width)]
+        h = list(sums.swapaxes(0, 1)[:, :, None] / np.sqrt(left).astype(_FAST)[:, None, None])
         shrinkage: Array = np.ones_like(ridge)
         share_left, by_shape = shrinkage, []
-        for a in range(WIDTH):
+        for a in range(width):
             inverse = 1 / (np.maximum(g[a][a], 0) + ridge)
             shrinkage, share_left = shrinkage * ridge * inverse, share_left - h[a] ** 2 * inverse
-            for b in range(a + 1, WIDTH):
+            for b in range(a + 1, width):
                 slope = g[b][a] * inverse
                 h[b] = h[b] - slope * h[a]
                 for c in range(a + 1, b + 1):
                     g[b][c] = g[b][c] - slope * g[c][a]
-            if a in (0, WIDTH - 1):
+            if a in (0, width - 1):
                 by_shape.append(np.log(shrinkage) - self.dof * np.log(np.maximum(share_left, 1e-6)))
         return np.concatenate(by_shape, axis=1) / 2 + self.form_log_prior
 
@@ -167,7 +166,7 @@ class Models(NamedTuple):
 
     @property
     def sizes(self) -> Ints:
-        return np.count_nonzero(self.terms != NONE, axis=1)
+        return (self.terms != NONE).sum(axis=1)
 
     def take(self, which: Ints) -> "Models":
         return Models(*(part[which] for part in self))
@@ -186,9 +185,9 @@ class Models(NamedTuple):
         sizes = self.sizes
         which = np.flatnonzero(positions < sizes)
         at, last = positions[which], sizes[which] - 1
-        for part in (self.terms[:, None], self.forms):
-            part[which, :, at] = part[which, :, last]
-            part[which, :, last] = NONE
+        for part in (self.terms, self.forms.swapaxes(1, 2)):
+            part[which, at] = part[which, last]
+            part[which, last] = NONE
 
 
 class Target(NamedTuple):
@@ -221,7 +220,7 @@ class Target(NamedTuple):
         held = np.where(terms == NONE, NONE, self.owners[terms])
         is_paid = (held[:, :, None] == self.owners).any(axis=1) | self.is_kept
         paid = np.sort(np.where(self.is_kept[terms], NONE, held), axis=1)
-        n_variables = np.count_nonzero(np.diff(paid, axis=1, prepend=NONE), axis=1)
+        n_variables = (paid[:, 0] != NONE) + (paid[:, 1:] != paid[:, :-1]).sum(axis=1)
         entry = priors.log_odds_of_entry(n_variables, self.n_candidates)[:, None]
         log_odds = log_sum(by_moves, 1) + self.term_log_odds + np.where(is_paid, 0, entry)
         which, at = np.nonzero(terms != NONE)

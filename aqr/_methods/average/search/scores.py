@@ -145,17 +145,19 @@ def location_score(errors: Observations) -> Floats:
     return best
 
 
-def shape_scores(errors: Observations, location: Floats, y: Floats) -> Floats:
+def shape_scores(errors: Observations, location: Floats, y: Floats) -> tuple[Floats, Floats]:
     """Return the scores of the spread and the skew: an error's size, and its side of the median.
 
     Each is rid of the scores before it, so the skew's sets the median against the mean.
     """
     law, weights = ErrorLaw.of(errors), errors.relative_weights / errors.n_rows
     median = errors.quantile(0.5)
-    z = (law.values - median) / deviation(errors.y - median)
-    z = np.clip(z, -_SHAPE_LIMIT, _SHAPE_LIMIT)
+    unit = deviation(errors.y - median)
+    z = np.clip((law.values - median) / unit, -_SHAPE_LIMIT, _SHAPE_LIMIT)
     size, side = z * z, z * np.abs(z)
     scores = np.array([np.ones(len(y)), location, law.by_row(size), law.by_row(side)])
+    moves = 2 * law.chances * law.values / unit * (np.abs(z) < _SHAPE_LIMIT)
+    slopes = np.array([0, 0, moves @ z, moves @ np.abs(z)])
     # Among rows with one response, an error is only the centre in disguise.
     _, codes, counts = np.unique(y, return_inverse=True, return_counts=True)
     for pile in np.flatnonzero(counts >= max(PILE * len(y), 3)):
@@ -163,7 +165,10 @@ def shape_scores(errors: Observations, location: Floats, y: Floats) -> Floats:
         scores[:, rows] = scores[:, rows].mean(axis=1, keepdims=True) if rows.any() else 0
     for k, score in enumerate(scores):
         before = weights @ np.square(score)
-        score -= (scores[:k] @ (weights * score)) @ scores[:k]
+        loadings = scores[:k] @ (weights * score)
+        score -= loadings @ scores[:k]
         left = weights @ np.square(score)
-        score /= np.sqrt(left if left > 1e-6 * before else np.inf)
-    return scores[2:]
+        length = np.sqrt(left if left > 1e-6 * before else np.inf)
+        score /= length
+        slopes[k] = (slopes[k] - loadings @ slopes[:k]) / length
+    return scores[2:], slopes[2:]

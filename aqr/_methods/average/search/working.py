@@ -11,7 +11,7 @@ from aqr._methods.average.fit.regression import Fit, average_fit
 from aqr._methods.average.kernels import over_all
 from aqr._methods.average.search import scores
 from aqr._methods.average.search.sampler import NONE, Models, Regressions, Target
-from aqr._methods.average.variables import WIDTH, Variables, in_runs
+from aqr._methods.average.variables import Variables, in_runs
 from aqr._support.arrays import Array, Floats, Ints
 
 _FEWEST_ROWS = 16  # that must carry a column, for it to change the errors' shape
@@ -48,10 +48,11 @@ class WorkingResponses:
         self.response = self.scale.forward(observations.y) - errors + self._steps
         precisions = spreads**-2 / np.mean(spreads**-2)
         self.noise = Noise.learn(observations.with_response(self._steps), precisions)
-        self._shape_scores = scores.shape_scores(
-            observations.with_response(errors / inflation), steps * spreads, observations.y
+        own, self._slopes = scores.shape_scores(
+            observations.with_response(errors / inflation / spreads), steps, observations.y
         )
-        noise = Noise.learn(observations.with_response(self._shape_scores[0]))
+        self._shape_scores = own + np.outer(self._slopes, np.log(spreads))
+        noise = Noise.learn(observations.with_response(own[0]))
         # The normal model overstates the evidence of a score that only a few rows carry.
         most = _MOST_KURTOSIS * _carriers(steps - np.median(steps)) / len(steps)
         self.noise, noise = (
@@ -84,6 +85,7 @@ class WorkingResponses:
         if (models.forms[:, 1] != NONE).any(axis=1).mean() > 0.5:
             score = self._shape_scores[:1]  # which moves about as the log spread does
             fitted = (score - self._fit(models, 1, score).errors)[0]
+            fitted = (fitted - fitted.mean()) / max(self._slopes[0], 0.7)
             spreads.append(np.clip(np.exp(fitted), 1 / _SPREAD_RANGE, _SPREAD_RANGE))
         likelihoods = [
             scores.scale_log_likelihoods(self._scales, errors, own * fit.inflation, observations)
@@ -123,7 +125,9 @@ class WorkingResponses:
 
     def _white_columns(self, terms: Ints, for_shape: bool, dtype: type) -> Array:
         columns = self._variables.columns(terms, for_shape=for_shape, dtype=dtype)
-        flat = columns.reshape(WIDTH * len(terms), -1)
+        if for_shape and not columns[:, -1].any():  # only a factor needs the last
+            columns = columns[:, :-1].copy()
+        flat = columns.reshape(-1, columns.shape[2])
         for run in in_runs(*flat.shape):
             flat[run] = (self._shape if for_shape else self._location).whiten(flat[run])
         return columns
