@@ -1,6 +1,6 @@
 """Results for several quantiles of one response."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -39,10 +39,11 @@ class _NoSelectionError(AqrError, AttributeError):
     """So that ``hasattr(many, "groups")`` is False."""
 
 
-def warn_at(tau: float, taus: Sequence[float], cautions: Iterable[str]) -> None:
-    """Issue one result's cautions, naming its tau if the call had several."""
-    for caution in cautions:
-        warn(caution if len(taus) == 1 else f"At tau = {tau:g}: {caution}")
+def warn_at(taus: Sequence[float], cautions: Sequence[Sequence[str]]) -> None:
+    """Issue each tau's cautions once, and name the taus that have it unless all do."""
+    for caution in dict.fromkeys(caution for own in cautions for caution in own):
+        where = [f"{tau:g}" for tau, own in zip(taus, cautions, strict=True) if caution in own]
+        warn(caution if len(where) == len(taus) else f"At tau = {', '.join(where)}: {caution}")
 
 
 def one_or_several(tau: object, results: Sequence[_Result]) -> "_Result | QuantileSet[_Result]":

@@ -118,8 +118,8 @@ def aqfs(
         Repeat the whole selection without each of 10 folds, and shift each predicted quantile so
         that a share tau of the held-out rows lies below it. It takes about ten times as long.
     draws : int, optional
-        For ``select="average"``, the number of models to draw; by default 240. Three times as many
-        are drawn if a finding would otherwise depend on the seed.
+        For ``select="average"``, the number of models to draw; by default 160. Up to eight times
+        as many are drawn while a finding depends on the seed.
     random_state : int, numpy.random.Generator or None
         Seeds the draws of "average", every fold, and bootstrap standard errors.
     progress : {"auto", True, False}
@@ -168,11 +168,11 @@ def aqfs(
 
     procedure = _Procedure(tuple(taus), select, steps, solver, n_candidates, draws, seed)
     outcomes = procedure.run(problem, progress)
-    for screening, selection in outcomes:
-        cautions = selection.cautions(screening)
+    cautions = [selection.cautions(screening) for screening, selection in outcomes]
+    for own, (screening, _) in zip(cautions, outcomes, strict=True):
         if screening.ending == "exact" or (screening.ending == "rows" and steps is not None):
-            cautions.append(str(screening.explain_ending()))
-        warn_at(screening.tau, taus, cautions)
+            own.append(str(screening.explain_ending()))
+    warn_at(taus, cautions)
 
     repetition = Repetition(problem, procedure.predictors, seed, progress)
     if calibrate:

@@ -122,15 +122,15 @@ def gamboost(
         weights=weights, missing=missing, mboost=mboost,
     )  # fmt: skip
 
-    booster, results = _booster(problem), []
+    booster, results, cautions = _booster(problem), [], []
     for level in taus:
         fit = booster.fit(
             level, mstop=mstop, folds=held_out, max_search=max_mstop, mboost=mboost,
             progress=progress,
         )  # fmt: skip
-        cautions = _cautions(fit, mboost)
-        warn_at(level, taus, cautions)
-        results.append(GamBoostResult(call, fit, count, cautions + problem.notes.lines()))
+        cautions.append(_cautions(fit, mboost))
+        results.append(GamBoostResult(call, fit, count, cautions[-1] + problem.notes.lines()))
+    warn_at(taus, cautions)
 
     n_folds = None if held_out is None else int(held_out.max()) + 1
 

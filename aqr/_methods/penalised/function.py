@@ -136,8 +136,7 @@ def qscad(
 
     search = _Search(problem, penalty, n_candidates, progress)
     results = [search.run(call, level, lam, held_out) for level in taus]
-    for result in results:
-        warn_at(result.tau, taus, result._cautions())
+    warn_at(taus, [result._cautions() for result in results])
 
     def repeat(part: Problem) -> list[PenalisedFit]:
         again = _Search(part, penalty, n_candidates, False)

@@ -11,6 +11,7 @@ from scipy.special import ndtr, ndtri
 import aqr
 from aqr._methods.average import priors
 
+SIZES = priors.LOCATION_SIZES
 pytestmark = pytest.mark.filterwarnings(
     "error::aqr.AqrWarning", "ignore:.*(chains disagree|past the end of the follow-up)"
 )
@@ -103,18 +104,19 @@ def test_probabilities_are_calibrated_and_intervals_cover():
     """The effects are drawn as the prior has them, on 20 columns: too few to get a background."""
     chances, truths, covered = [], [], []
     for seed in range(24):
-        data, rng = table(90, 20, seed)
+        data, rng = table(300, 20, seed)
         x = data.to_numpy()
         is_in = rng.permutation(20) < rng.negative_binomial(priors.EXPECTED_VARIABLES, 0.5)
         moves = rng.choice(list(priors.MOVES), 20, p=list(priors.MOVES.values())).T * is_in
-        sizes = [rng.choice([0.06, 0.7], 20), np.full(20, 0.08), np.full(20, 0.08)]
+        of_location = rng.choice(list(SIZES), 20, p=list(SIZES.values()))
+        sizes = [of_location, np.full(20, 0.08), np.full(20, 0.08)]
         slopes = moves * rng.normal(size=(3, 20)) * np.sqrt(sizes)
         is_curve = rng.random((3, 20)) < [[0.4], [0.2], [0.2]]
         bowls = moves * is_curve * rng.normal(size=(3, 20)) * np.sqrt(sizes) * 0.6**0.5
         location, spread, skew = slopes @ x.T + bowls @ (x.T**2 - 1) / 2**0.5
-        e = rng.normal(size=90)
-        y = location + np.exp(0.7 * spread) * (e + 0.4 * skew * (e * e - 1))
-        many = average(data.assign(y=y), [0.5, 0.9], draws=80)
+        e = rng.normal(size=300)
+        noise = np.exp(0.7 * spread) * (e + 0.4 * skew * (e * e - 1))
+        many = average(data.assign(y=location + noise / noise.std()), [0.5, 0.9], draws=80)
         chances += many[0.9].inclusion[data.columns].tolist()
         truths += is_in.tolist()
         for group in many[0.5].groups.itertuples():
@@ -123,12 +125,44 @@ def test_probabilities_are_calibrated_and_intervals_cover():
                 change = np.diff(slopes[0, j] * ends + bowls[0, j] * ends**2 / 2**0.5)[0]
                 covered.append(group.lower < change < group.upper)
     frame = pd.DataFrame({"chance": chances, "truth": truths})
-    assert frame.truth[frame.chance <= 0.1].mean() < 0.1  # though these understate it, by half
-    for _, part in frame.groupby(pd.cut(frame.chance, [0.1, 0.3, 0.9, 1]), observed=False):
+    for _, part in frame.groupby(pd.cut(frame.chance, [-1, 0.1, 0.3, 0.9, 1]), observed=False):
         error = np.sqrt((part.chance * (1 - part.chance)).sum())
         assert len(part) >= 15
         assert abs(part.truth.sum() - part.chance.sum()) < 3 * error + 1
     assert np.mean(covered) > 0.85
+
+
+def test_a_tail_effect_stays_near_the_truth_where_the_spread_almost_vanishes():
+    """In these samples of the paper's Example 3, an unbounded Newton step diverges."""
+    for seed in (20, 109, 132, 147):
+        example = aqr.simulate.example(3, p=26, random_state=seed)
+        data = example.data[["y", "X1", "X2", "X3", "X4"]]
+        for tau, result in average(data, [0.05, 0.95]).items():
+            at = data.X1.quantile([0.1, 0.9]).to_numpy()
+            truth = 7 * np.diff(at**2)[0] * ndtri(tau)
+            assert np.diff(result.effects("X1", at)["effect"])[0] == pytest.approx(truth, rel=0.5)
+
+
+def test_columns_that_share_a_wide_spread_with_its_cause_are_not_found():
+    """Each marks a few of the rows with the widest errors, whose scores vary the most."""
+    false = 0
+    for seed in range(8):
+        data, rng = table(400, 200, seed)
+        is_wide = data.x0 > 0.6
+        data.iloc[:, 1:] = 1.0 * (data.iloc[:, 1:] > 0.7).mul(is_wide, axis=0)
+        y = rng.normal(size=400) * np.exp(0.6 * data.x0)
+        false += len(set(average(data.assign(y=y), 0.9).selected) - {"x0"})
+    assert false <= 1
+
+
+@pytest.mark.parametrize("seed", [0, 1, 6])
+def test_a_group_holds_the_true_column_among_more_near_copies_than_are_drawn(seed):
+    data, rng = table(300, 800, seed)
+    data.iloc[:, :500] = rng.normal(size=(300, 1)) + data.iloc[:, :500].cumsum(axis=1) / 112
+    true = f"x{rng.integers(500)}"
+    (group,) = average(data.assign(y=data[true] + rng.normal(size=300))).groups["members"]
+    assert true in group
+    assert set(group) <= set(data.columns[:500])
 
 
 def test_near_misses_are_listed_named_and_drawn():
@@ -193,8 +227,9 @@ def test_nothing_drives_a_quantile_that_stays_on_a_tied_value():
 
 def test_a_dominant_weight_is_reported():
     data, rng = table(100, 5)
-    with pytest.warns(aqr.AqrWarning, match="100 rows count as 4"):
-        average(data.assign(y=rng.normal(size=100)), weights=np.r_[100, np.ones(99)])
+    with pytest.warns(aqr.AqrWarning, match="100 rows count as 4") as caught:
+        average(data.assign(y=rng.normal(size=100)), [0.3, 0.7], weights=np.r_[100, np.ones(99)])
+    assert sum("count as 4" in str(warning.message) for warning in caught) == 1
 
 
 def test_a_wild_value_that_moves_a_prediction_draws_a_warning():

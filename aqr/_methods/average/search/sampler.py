@@ -95,7 +95,8 @@ class Regressions(NamedTuple):
         deviations, width = self.deviations[forms].reshape(len(terms), -1), self.width
         is_unused, each = deviations == 0, np.arange(len(terms))[:, None]
         used = is_unused.argsort(kind="stable")[:, : is_unused.shape[1] - is_unused.sum(1).min()]
-        deviations, places, columns = deviations[each, used], terms[each, used // width], used % width
+        deviations = deviations[each, used]
+        places, columns = terms[each, used // width], used % width
         rows = width * np.maximum(places, 0) + columns
         gram = self.gram[
             variants[:, None, None], rows[:, :, None], columns[:, None], places[:, None]
