@@ -85,7 +85,7 @@ def certify(
     values, drift = psi[rows] / weights[rows], np.sqrt(dot(gradient, gradient, size))
     breach = max(values.max() - tau, tau - 1.0 - values.min(), drift)
     loss = np.cumsum(weights * residuals * (tau - (residuals < 0.0)))[-1]
-    return loss, breach, np.sum(is_off & (residuals * psi < 0.0)), np.sum(~is_off)
+    return loss, breach, int(np.sum(is_off & (residuals * psi < 0.0))), int(np.sum(~is_off))
 
 
 def exchange(edges: Floats, leaving: int, work: Floats) -> None:

@@ -12,8 +12,8 @@ from aqr._engine.inference.lack_of_fit import FitScores
 from aqr._errors import AqrError
 from aqr._formula.language.expansion import Recipe
 from aqr._methods.average.base import Finding, ModelAverage, warn_of_far_values
-from aqr._methods.average.posterior import LIKELY, Posterior
-from aqr._methods.average.search.groups import LEVEL, Group
+from aqr._methods.average.posterior import Posterior
+from aqr._methods.average.search.groups import LEVEL, LIKELY, Group
 from aqr._methods.average.variables import Standardiser, Variables
 from aqr._model import directions
 from aqr._model.prediction.points import term_values

@@ -12,12 +12,11 @@ from aqr._methods.average.fit.centre import Centre, fit_centre
 from aqr._methods.average.fit.effects import Effect, LeadModel, prior_deviations
 from aqr._methods.average.fit.prediction import Predictor, fit_predictor
 from aqr._methods.average.search.chains import Chains
-from aqr._methods.average.search.groups import LEVEL, Group, find_groups
+from aqr._methods.average.search.groups import LEVEL, LIKELY, Group, find_groups
 from aqr._methods.average.variables import Variables, in_runs
 from aqr._storage import stored
 from aqr._support.arrays import Floats
 
-LIKELY = 0.5  # the probability from which a group's lead is in the model that gives the effects
 _FITTED_DRAWS, _FITTED_CELLS = 60, 40_000  # the draws that predictions average, and times the rows
 _MOST_DRAWS = 8  # times those asked for: they are doubled while a finding is in doubt
 _REPEATED = 0.05  # the share of the rows from which repeats are treated as such

@@ -160,7 +160,7 @@ def test_a_group_holds_the_true_column_among_more_near_copies_than_are_drawn(see
     data, rng = table(300, 800, seed)
     data.iloc[:, :500] = rng.normal(size=(300, 1)) + data.iloc[:, :500].cumsum(axis=1) / 112
     true = f"x{rng.integers(500)}"
-    (group,) = average(data.assign(y=data[true] + rng.normal(size=300))).groups["members"]
+    (group,) = average(data.assign(y=data[true] + rng.normal(size=300))).groups_at(0.5).members
     assert true in group
     assert set(group) <= set(data.columns[:500])
 

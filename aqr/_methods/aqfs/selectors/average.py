@@ -11,8 +11,8 @@ from aqr._methods.aqfs.selectors.averaged import AveragedSelection
 from aqr._methods.average.base import Finding
 from aqr._methods.average.inputs import make_variables
 from aqr._methods.average.model import AveragedModel
-from aqr._methods.average.posterior import LIKELY, Posterior, average, with_repeats_clustered
-from aqr._methods.average.search.groups import LEVEL, Group
+from aqr._methods.average.posterior import Posterior, average, with_repeats_clustered
+from aqr._methods.average.search.groups import LEVEL, LIKELY, Group
 from aqr._methods.average.search.scores import PILE
 from aqr._methods.average.shortlist import choose_candidates
 from aqr._model.additive import AdditiveFit

@@ -154,8 +154,9 @@ class AveragedSelection(Selection):
         if (next_best := self.runner_up) is not None:
             lead, *others = (self.names[j] for j in next_best.members.tolist())
             group = f"{lead} or a stand-in ({_name_stand_ins(others)})" if others else str(lead)
+            probability = _format_probability(next_best.probability)
             notes.append(
-                f"Short of a finding: {group}, with probability {next_best.probability:.2f}. "
+                f"Short of a finding: {group}, with probability {probability}. "
                 "groups_at(0.5) lists the near misses."
             )
         if self.findings:
@@ -270,7 +271,8 @@ def _name_stand_ins(names: list[Hashable]) -> str:
 
 
 def _format_probability(probability: float) -> str:
-    return ">0.99" if probability > 0.99 else f"{probability:.2f}"
+    shown = probability if probability >= LEVEL else min(probability, LEVEL - 0.01)  # no finding
+    return ">0.99" if probability > 0.99 else f"{shown:.2f}"
 
 
 def _like(margin: float) -> str:

@@ -14,6 +14,7 @@ from aqr._storage import stored
 from aqr._support.arrays import Array, Bools, Floats, Ints
 
 LEVEL = 0.9  # the probability that makes a group a finding
+LIKELY = 0.5  # that of a near miss, whose lead is in the model that gives the effects
 LEAST = 0.1  # that of the least group that is formed
 _STEADY, _MARGIN = 0.025, 2.5  # a Monte Carlo error that does not matter, and so many of them
 _FULL = 0.99  # a group takes members until it has this probability
@@ -54,9 +55,10 @@ def find_groups(sample: Sample, chains: Chains) -> list[Group]:
     moved = np.zeros((len(owners), len(drawn), 3), bool)
     np.logical_or.at(moved, (which, places), models.forms[which, :, at] != NONE)
     held, similarities = np.asarray(moved.any(axis=2)), _similarities(variables, drawn)
-    is_free, groups = np.ones(len(drawn), bool), []
+    is_free, groups = np.ones(len(drawn), bool), list[Group]()
     nearby = (similarities >= _PURITY) @ held.mean(axis=0)
     for level in (LEVEL, LEAST):  # findings choose their members first
+        n_before = len(groups)
         for lead in np.argsort(-inclusion[drawn], kind="stable").tolist():
             if not is_free[lead] or nearby[lead] < level:
                 continue
@@ -70,15 +72,14 @@ def find_groups(sample: Sample, chains: Chains) -> list[Group]:
                 error = float(by_chain.std(ddof=1)) / N_CHAINS**0.5
                 moves = moved[covered][:, members].any(axis=1).mean(axis=0)
                 groups.append(Group(found, min(float(by_chain.mean()), 1.0), error, moves))
-        if level == LEVEL and groups:
-            is_open = ~variables.is_kept
-            is_open[[j for group in groups for j in group.members]] = False
-            is_close = _is_close(variables, [group.lead for group in groups])
-            for group, is_near in zip(groups, is_close, strict=True):
-                if len(others := np.flatnonzero(is_open & is_near)):
-                    group.members.extend(_unseen_members(group.members, others, models, chains))
-                    is_open[group.members] = False
-            is_free &= is_open[drawn]
+        is_open = ~variables.is_kept
+        is_open[[j for group in groups for j in group.members]] = False
+        likely = [group for group in groups[n_before:] if group.probability >= LIKELY]
+        for group, is_close in zip(likely, _close_to_leads(variables, likely), strict=True):
+            if len(others := np.flatnonzero(is_open & is_close)):
+                group.members.extend(_unseen_members(group.members, others, models, chains))
+                is_open[group.members] = False
+        is_free &= is_open[drawn]
     return sorted(groups, key=lambda group: -group.probability)
 
 
@@ -125,8 +126,8 @@ def _unseen_members(members: list[int], others: Ints, models: Models, chains: Ch
     return others[order[ordered > _TIED * least]][::-1].tolist()
 
 
-def _is_close(variables: Variables, leads: list[int]) -> Bools:
-    """Return whether each variable is a number that correlates closely with each lead."""
+def _close_to_leads(variables: Variables, groups: list[Group]) -> Bools:
+    """Return whether each variable is a number that correlates closely with each group's lead."""
 
     def units(some: list[int] | slice) -> Array:
         values = variables.values[variables.starts[:-1][some]]
@@ -134,5 +135,8 @@ def _is_close(variables: Variables, leads: list[int]) -> Bools:
         lengths = np.sqrt(np.einsum("ji,ji->j", values, values)) + 1e-30
         return values * (variables.is_number[some] / lengths)[:, None]
 
-    own, runs = units(leads), in_runs(variables.count, variables.n_rows)
-    return np.hstack([np.abs(own @ units(run).T) >= _CLOSE for run in runs])
+    own = units([group.lead for group in groups])
+    is_close = np.zeros((len(groups), variables.count), bool)
+    for run in in_runs(variables.count, variables.n_rows) if groups else []:
+        is_close[:, run] = np.abs(own @ units(run).T) >= _CLOSE
+    return is_close

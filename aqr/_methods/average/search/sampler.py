@@ -114,7 +114,7 @@ class Regressions(NamedTuple):
     def log_evidence(self, variants: Ints, terms: Ints, forms: Ints) -> Floats:
         """Return each model's, but for det(P)."""
         _, _, factor, sums = self._fit(variants, terms, forms)
-        fitted = np.linalg.solve(factor, sums)[..., 0]
+        fitted: Array = np.linalg.solve(factor, sums)[..., 0]
         half_log_determinant = np.log(factor.diagonal(axis1=1, axis2=2)).sum(axis=1)
         return -half_log_determinant - self.dof / 2 * np.log(self._left(variants, fitted))
 

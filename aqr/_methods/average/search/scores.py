@@ -148,7 +148,8 @@ def location_score(errors: Observations) -> Floats:
 def shape_scores(errors: Observations, location: Floats, y: Floats) -> tuple[Floats, Floats]:
     """Return the scores of the spread and the skew: an error's size, and its side of the median.
 
-    Each is rid of the scores before it, so the skew's sets the median against the mean.
+    Each is rid of the scores before it, so the skew's sets the median against the mean. Return
+    also the slope of each score's mean in the logarithm of the errors' spread.
     """
     law, weights = ErrorLaw.of(errors), errors.relative_weights / errors.n_rows
     median = errors.quantile(0.5)

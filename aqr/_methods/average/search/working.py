@@ -17,6 +17,7 @@ from aqr._support.arrays import Array, Floats, Ints
 _FEWEST_ROWS = 16  # that must carry a column, for it to change the errors' shape
 _MOST_KURTOSIS = 15.0
 _T_MARGIN = 10.0  # about half the chi-squared of a finding
+_LEAST_SLOPE = 0.7  # of the spread's score in the log spread; ties can make it seem flat
 _SPREAD_RANGE = 3.0  # how far from its mean, as a ratio, the spread sets a row's precision
 
 
@@ -29,7 +30,8 @@ def _carriers(columns: Array) -> Array:
 class WorkingResponses:
     """`response` is the held-out centre plus the location's score, as in robust regression.
 
-    `noise` gives less precision to the rows where the spread is wide.
+    `noise` gives less precision to the rows where the spread is wide. The shape's responses are
+    likewise that spread's fit plus the scores of what it leaves, so all their rows vary alike.
     """
 
     def __init__(self, variables: Variables, observations: Observations) -> None:
@@ -83,9 +85,9 @@ class WorkingResponses:
         errors = np.array([scale.forward(y) for scale in self._scales]) - responses + fit.errors[1:]
         spreads = [np.ones(len(y))]
         if (models.forms[:, 1] != NONE).any(axis=1).mean() > 0.5:
-            score = self._shape_scores[:1]  # which moves about as the log spread does
+            score = self._shape_scores[:1]
             fitted = (score - self._fit(models, 1, score).errors)[0]
-            fitted = (fitted - fitted.mean()) / max(self._slopes[0], 0.7)
+            fitted = (fitted - fitted.mean()) / max(self._slopes[0], _LEAST_SLOPE)
             spreads.append(np.clip(np.exp(fitted), 1 / _SPREAD_RANGE, _SPREAD_RANGE))
         likelihoods = [
             scores.scale_log_likelihoods(self._scales, errors, own * fit.inflation, observations)
