@@ -107,8 +107,8 @@ def patterns(z: Floats, errors: Floats) -> tuple[Floats, Floats, Floats]:
     table = [
         (0.10, 1, one_tail(0, -1) + one_tail(0, 1) + walk / 2),  # any curve over tau
         (0.45, 1, np.zeros((len(z), len(z)))),  # a shift
-        (0.12, 1, spread),  # a shift and a change of spread
-        (0.10, 0, spread),  # a change of spread about the median
+        (0.08, 1, spread),  # a shift and a change of spread
+        (0.14, 0, spread),  # a change of spread about the median
         (0.05, 0, np.outer(skew, skew)),
         *((0.03, 0, one_tail(knot, side)) for knot in _KNOTS for side in (-1, 1)),
     ]

@@ -51,12 +51,19 @@ class Effect:
     def curve(self) -> Mixture:
         return self.profile.posterior(priors.ANY_CURVE)
 
+    @cached_property
+    def _patterns(self) -> Mixture:
+        """Errors in the other terms' shifts pass into this one's, alike at every level."""
+        covariances = self.profile.covariances
+        passed = (self.shift.inflation - 1) / np.linalg.inv(covariances).sum(axis=(1, 2))
+        widened = replace(self.profile, covariances=covariances + passed[:, None, None])
+        return widened.posterior(priors.EVERY_PATTERN)
+
     def _level(self, tau: float) -> Floats:
         return interpolation(self.profile.grid, NormalDist().inv_cdf(tau))
 
     def chance_of_acting(self, tau: float, only_shifts: float) -> float:
-        mixture = self.profile.posterior(priors.EVERY_PATTERN)
-        return mixture.chance_of_acting(self._level(tau), only_shifts)
+        return self._patterns.chance_of_acting(self._level(tau), only_shifts)
 
     def coefficients(self, tau: float) -> tuple[Floats, Floats]:
         """Return the means and the variances of those of the variable's basis."""
