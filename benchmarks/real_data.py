@@ -161,6 +161,7 @@ def tally(runs: Iterator[tuple[list[set], set]]) -> dict[str, float]:
             "findings": len(groups),
             "false": sum(not group & truth for group in groups),
             "columns": sum(map(len, groups)),
+            "lone columns": sum(len(group) == 1 for group in groups),
             "runs with all": truth <= set().union(*groups),
             "runs with none": not groups,
             "runs": 1,
