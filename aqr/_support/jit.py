@@ -31,7 +31,7 @@ _PLAIN_LOOPS = {"no_rewrites": True} | ({"_nrt": False} if hasattr(DefaultOption
 # Compiling takes several seconds. Python gets this long instead, on arrays up to this size.
 _INTERPRETED_SECONDS, _INTERPRETED_CELLS = 0.6, 32_000
 _STAND_IN_ROWS = 100  # with more, a path's fits alone would use up that time
-_STAND_IN_CELLS = 250_000  # in a larger job, up to which a stand-in still serves
+_STAND_IN_SECONDS, _STAND_IN_CELLS = 0.4, 250_000  # for the stand-ins alone, in a larger job
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> tuple[Any, KernelFiles | None]:
@@ -54,11 +54,6 @@ def kernel(function: _Function) -> _Function:
     return cast(_Function, _compile(function, fastmath=_REORDER_SUMS)[0])
 
 
-def exact_kernel(function: _Function) -> _Function:
-    """Compile a loop in which every operation is rounded as written."""
-    return cast(_Function, _compile(function, fastmath=False)[0])
-
-
 def portable_kernel(function: _Function, stand_in: Callable[..., Any] | None = None) -> _Function:
     """Compile an exact loop that gives the same bits in plain Python, where it may run at first.
 
@@ -77,8 +72,9 @@ def portable_kernel(function: _Function, stand_in: Callable[..., Any] | None = N
         def choose(*arguments: Any) -> Any:
             cells = max(getattr(argument, "size", 0) for argument in arguments)
             is_short = stand_in is not None and arguments[0].shape[-1] <= _STAND_IN_ROWS
-            INTERPRETER.has_met_large_job |= cells > _INTERPRETED_CELLS and not is_short
-            if INTERPRETER.takes(bool(stand_in) and cells <= _STAND_IN_CELLS) and not is_cached():
+            is_cheap = stand_in is not None and cells <= _STAND_IN_CELLS
+            is_small = is_short or cells <= _INTERPRETED_CELLS
+            if INTERPRETER.takes(is_small, is_cheap) and not is_cached():
                 return partial(INTERPRETER.run, stand_in or function)
             if files and not is_cached() and available_threads() > 1:
                 _compile_ahead()
@@ -121,7 +117,7 @@ class _Interpreter:
     """Runs portable kernels in Python, until it is clear that compiling them would pay."""
 
     def __init__(self) -> None:
-        self.seconds_left = _INTERPRETED_SECONDS
+        self.seconds_left = _INTERPRETED_SECONDS + _STAND_IN_SECONDS
         self.has_met_large_job = False
         self._started: dict[int, float] = {}  # by the threads that are within a kernel
 
@@ -130,12 +126,12 @@ class _Interpreter:
         if self.has_met_large_job:
             self.seconds_left = 0.0
 
-    def takes(self, is_cheap: bool) -> bool:
-        if self.has_met_large_job and not is_cheap:
-            return False
+    def takes(self, is_small: bool, is_cheap: bool) -> bool:
         # A long kernel's inner loops are compiled under it.
         now = time.thread_time()
-        return self.seconds_left > now - self._started.get(threading.get_ident(), now)
+        left = self.seconds_left - (now - self._started.get(threading.get_ident(), now))
+        self.has_met_large_job |= not is_small or left < _STAND_IN_SECONDS
+        return left > 0 and (is_cheap or not self.has_met_large_job)
 
     def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
         if (thread := threading.get_ident()) in self._started:

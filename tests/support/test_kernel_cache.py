@@ -15,7 +15,7 @@ def double(x):
     return 2 * x
 
 
-def source_of_code(wrap=jit.exact_kernel):
+def source_of_code(wrap=jit.kernel):
     """Call the kernel as a new process would, and say where its machine code came from."""
     compiled = wrap(double)
     assert compiled(21) == 42
@@ -104,10 +104,10 @@ def test_no_folder_is_writable(folder, monkeypatch, since):
     def refuse(*arguments, **options):  # permissions would not stop root
         raise OSError(errno.EROFS, os.strerror(errno.EROFS))
 
-    earlier = jit.exact_kernel(double)
+    earlier = jit.kernel(double)
     monkeypatch.setattr(tempfile, "TemporaryFile", refuse)
     assert (
-        source_of_code(jit.exact_kernel if since == "import" else lambda _: earlier) == "compiler"
+        source_of_code(jit.kernel if since == "import" else lambda _: earlier) == "compiler"
     )
     assert not files_in(folder)
 
