@@ -106,9 +106,7 @@ def test_no_folder_is_writable(folder, monkeypatch, since):
 
     earlier = jit.kernel(double)
     monkeypatch.setattr(tempfile, "TemporaryFile", refuse)
-    assert (
-        source_of_code(jit.kernel if since == "import" else lambda _: earlier) == "compiler"
-    )
+    assert source_of_code(jit.kernel if since == "import" else lambda _: earlier) == "compiler"
     assert not files_in(folder)
 
 

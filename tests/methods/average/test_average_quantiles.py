@@ -143,6 +143,18 @@ def test_a_tail_effect_stays_near_the_truth_where_the_spread_almost_vanishes():
             assert np.diff(result.effects("X1", at)["effect"])[0] == pytest.approx(truth, rel=0.5)
 
 
+@pytest.mark.parametrize("share", [0.1, 0.5])
+def test_a_far_subgroup_moves_only_the_quantiles_that_it_holds(share):
+    data, rng = table(1500, 1)
+    data["t"], level = 1 * (rng.random(1500) < share), rng.random(1500)
+    many = average(
+        data.assign(y=data.x0 + ndtri(level) + 30 * data.t * (level > 0.75)), [0.1, 0.95]
+    )
+    effects = (many.predict(data.assign(t=1)) - many.predict(data.assign(t=0))).mean()
+    assert effects.tolist() == pytest.approx([0, 30], rel=0.2, abs=1)
+    assert np.diff(many[0.95].effects("t")["effect"])[0] == pytest.approx(30, rel=0.2)
+
+
 def test_columns_that_share_a_wide_spread_with_its_cause_are_not_found():
     """Each marks a few of the rows with the widest errors, whose scores vary the most."""
     false = 0
