@@ -84,6 +84,7 @@ ZERO_HERE = 0.05  # the odds that a pattern happens to pass through zero at the 
 ANY_CURVE, EVERY_PATTERN = slice(1), slice(None)
 SHIFT = 1  # its place among them
 _FARTHEST = 4.0  # gross outliers are not expected to move in proportion
+_WALK = 0.05  # the variance of a random walk from the median, about a change of spread
 _KNOTS = (-0.5, 0.0, 0.5)  # where an effect on one tail sets in, as normal quantiles
 
 
@@ -102,7 +103,7 @@ def patterns(z: Floats, errors: Floats) -> tuple[Floats, Floats, Floats]:
         return np.outer(stretch, stretch)
 
     walk = np.outer(slopes, slopes) * np.minimum.outer(abs(z), abs(z)) * (np.outer(z, z) > 0)
-    spread, skew = np.outer(errors, errors), slopes * (z * z - 1)
+    spread, skew = np.outer(errors, errors) + _WALK * walk, slopes * (z * z - 1)
     table = [
         (0.10, 1, one_tail(0, -1) + one_tail(0, 1) + walk / 2),  # any curve over tau
         (0.45, 1, np.zeros((len(z), len(z)))),  # a shift
