@@ -1,16 +1,17 @@
 """Kernels that give many columns a small effect each: along lines, or smoothly and jointly."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from aqr._methods.average.variables import Variables, in_runs, squashed
+from aqr._methods.average.variables import Variables, in_runs
 from aqr._storage import stored
 from aqr._support.arrays import Array, Floats, Ints
 
 # Up to so many rows a kernel is exact. Beyond, it is Nystrom's, on evenly spaced landmarks.
 _EXACT_ROWS = 600
-_CELLS_AT_ONCE = 250_000
+_CELLS_AT_ONCE = 150_000
 
 
 def landmarks_of(variables: Variables) -> Ints:
@@ -49,8 +50,9 @@ class Kernel:
                 other = (self._inputs(new[self.places[run]]) - means) * factors
             own = own if has_every_row else own[:, self.landmarks]
             products += own.T @ other  # which takes half the time if they are one array
-            squares += np.einsum("ji,ji->i", other, other)
-            own_squares[:, 0] += np.einsum("ji,ji->i", own, own)
+            if self.shape != "linear":
+                squares += np.einsum("ji,ji->i", other, other)
+                own_squares[:, 0] += np.einsum("ji,ji->i", own, own)
         for run in in_runs(*products.shape) if self.shape != "linear" else []:
             distances = np.maximum(own_squares[run] + squares - 2 * products[run], 0)
             if self.shape == "gaussian":
@@ -62,13 +64,15 @@ class Kernel:
 
     def _inputs(self, values: Array) -> Floats:
         values = values.astype(np.float64)
-        return values / 2 + 2 * squashed(values / 1.4) if self.shape == "matern" else values
+        if self.shape == "matern":  # x / 2 + 2 squashed(x / 1.4), in place
+            factors = np.square(values)
+            factors += 1.5 * 1.4**2
+            np.divide(2, np.sqrt(factors, out=factors), out=factors)
+            factors += 0.5
+            values *= factors
+        return values
 
-    def features(self, training: Array) -> tuple["Kernel", Floats, Floats]:
-        """Return the kernel without needless landmarks, and F, whose F'F is it at a variance of 1.
-
-        Return also the Cholesky factor of the kernel among those landmarks.
-        """
+    def factorised(self, training: Array) -> "Factorisation":
         from scipy.linalg import solve_triangular
         from scipy.linalg.lapack import dpstrf
 
@@ -81,7 +85,13 @@ class Kernel:
             features[:, run] = solve_triangular(factor, matrix[order, run], lower=True)
         variance = np.einsum("ki,ki->", features, features) / features.shape[1]
         features /= np.sqrt(max(variance - np.square(features.mean(axis=1)).sum(), 1e-12))
-        return replace(self, landmarks=self.landmarks[order]), features, factor
+        return Factorisation(replace(self, landmarks=self.landmarks[order]), features, factor)
+
+
+class Factorisation(NamedTuple):
+    kernel: Kernel  # without needless landmarks
+    features: Floats  # F, whose F'F is the kernel at a variance of 1
+    factor: Floats  # Cholesky's, of the kernel among the landmarks
 
 
 def over_all(variables: Variables, shape: str) -> Kernel:

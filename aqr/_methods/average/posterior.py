@@ -8,7 +8,7 @@ import numpy as np
 from aqr._engine.clusters import renumbered
 from aqr._engine.observations import Observations
 from aqr._methods.average import priors
-from aqr._methods.average.fit.centre import Centre, fit_centre
+from aqr._methods.average.fit.centre import Centre, Process, fit_centre
 from aqr._methods.average.fit.effects import Effect, LeadModel, prior_deviations
 from aqr._methods.average.fit.prediction import Predictor, fit_predictor
 from aqr._methods.average.search.chains import Chains
@@ -73,11 +73,13 @@ def average(
         groups = find_groups(sample, chains)
     working, models = chains.working, sample.models
     scale, response, noise = working.scale, working.response, working.noise
-    del chains, working
+    del chains
+    linear = Process.of(working.linear, noise)
+    del working
 
     findings = [group for group in groups if group.probability >= LEVEL and group.moves[0] > LIKELY]
     fitted = sample.thinned(int(np.clip(_FITTED_CELLS // variables.n_rows, 4, _FITTED_DRAWS)))
-    centre, errors = fit_centre(variables, response, noise, fitted, findings)
+    centre, errors = fit_centre(variables, response, linear, fitted, findings)
     tick()
 
     likely = [group for group in groups if group.probability >= LIKELY]
@@ -87,7 +89,7 @@ def average(
         priors.BACKGROUND_RATIOS[int(np.median(models.ratios))],
         {members[0]: prior_deviations(variables, models, members) for members in held},
     )  # fmt: skip
-    effects = replace(lead_model).effects()  # a copy, so that no large factors are held on to
+    effects = lead_model.using(linear.covariance).effects()  # the result keeps no large factors
     shaping = [
         *variables.kept,
         *(g.lead for g in likely if g.probability * g.changes_shape >= LEVEL),

@@ -29,29 +29,43 @@ def squashed(z: Array) -> Array:
     return z / np.sqrt(1.5 + z * z)
 
 
-def orthonormal(columns: Array, n_rows: int) -> Array:
-    """Make (..., k, rows) columns centred and orthonormal on their first rows, in place.
+def row_products(a: Array, b: Array) -> Array:
+    return np.einsum("...i,...i->...", a, b)
 
-    A column that adds nothing to those before it becomes zero.
+
+def orthogonal(columns: Array, n_rows: int, variances: Floats) -> Array:
+    """Make (k, ..., rows) columns centred and orthogonal on their first rows, in place.
+
+    They get these variances, but a column that adds nothing to those before it becomes zero.
     """
-    for a in range(columns.shape[-2]):
-        column = columns[..., a, :]
-        own = column[..., :n_rows]
-        before = np.einsum("...i,...i->...", own, own)
-        column -= own.mean(axis=-1, keepdims=True)
-        for b in range(a):
-            other = columns[..., b, :]
-            slope = np.einsum("...i,...i->...", own, other[..., :n_rows]) / n_rows
-            column -= slope[..., None] * other
-        left = np.einsum("...i,...i->...", own, own)
-        column /= np.sqrt(np.where(left > 1e-6 * before + 1e-20, left / n_rows, np.inf))[..., None]
+    training = columns[..., :n_rows]
+    least = 1e-6 * row_products(training, training) + 1e-20
+    columns -= np.einsum("...i->...", training)[..., None] / n_rows
+    for a, own in enumerate(training):
+        left = row_products(own, own)
+        left = np.where(left > least[a], left, np.inf)
+        for b in range(a + 1, len(columns)):
+            columns[b] -= (row_products(training[b], own) / left)[..., None] * columns[a]
+        columns[a] *= np.sqrt(float(variances[a]) * n_rows / left)[..., None]
     return columns
 
 
-def curve_basis(z: Array, n_rows: int) -> Array:
-    """Return a line, a bowl and an S of (..., rows) standardised values, as (..., 3, rows)."""
-    squares = z * z
-    return orthonormal(np.stack([z, squares / (12 + squares), squashed(z)], axis=-2), n_rows)
+def curve_basis(z: Array, n_rows: int, variances: Floats) -> Array:
+    """Return a line, a bowl and an S of (..., rows) standardised values, as (3, ..., rows)."""
+    line, bowl, wave = columns = np.empty((WIDTH, *z.shape), z.dtype)
+    line[:] = z
+    np.square(z, out=bowl)
+    np.divide(z, np.sqrt(1.5 + bowl), out=wave)
+    bowl /= 12 + bowl
+    return orthogonal(columns, n_rows, variances)
+
+
+def _rank_basis(ranks: Array, n_rows: int, variances: Floats) -> Array:
+    """Return a line that leans towards a step, and a bowl."""
+    line, bowl = columns = np.empty((2, *ranks.shape), ranks.dtype)
+    np.sin(ranks / 10, out=line)
+    np.square(ranks, out=bowl)
+    return orthogonal(columns, n_rows, variances)
 
 
 @stored("standardiser")
@@ -157,10 +171,11 @@ class Variables:
     ) -> Array:
         """Return some terms' (terms, 3, rows) columns, at the training rows or at new `values`.
 
-        For the errors' shape, a number gets a line and a bowl in its ranks.
+        For the errors' shape, a number gets a line and a bowl in its ranks. In memory all the first
+        columns come first, where they are quickest to work on.
         """
         n, (blocks, owners) = self.n_rows, np.divmod(terms, self.count)
-        columns: Array = np.zeros((len(terms), WIDTH, n if new is None else new.shape[1]), dtype)
+        columns: Array = np.zeros((WIDTH, len(terms), n if new is None else new.shape[1]), dtype)
         is_number = self.is_number[owners]
         is_first = is_number & (blocks == 0)
         first = np.flatnonzero(is_first)
@@ -168,12 +183,9 @@ class Variables:
             places = self.starts[owners[first[run]]]
             z: Array = (self._ranks if for_shape else self.values)[places].astype(dtype, copy=False)
             z = z if new is None else np.hstack([z, new[places]])
-            if for_shape:  # the sine is a line that leans towards a step
-                curves = orthonormal(np.stack([np.sin(z / 10), z * z], 1), n)
-            else:
-                curves = curve_basis(z, n)
-            curves *= np.sqrt(priors.CURVE[: curves.shape[1], None]).astype(dtype)
-            columns[first[run], : curves.shape[1]] = curves if new is None else curves[..., n:]
+            curves = (_rank_basis if for_shape else curve_basis)(z, n, priors.CURVE)
+            columns[: len(curves), first[run]] = curves if new is None else curves[..., n:]
+        columns = columns.swapaxes(0, 1)
         columns[is_first & ~self.is_curved[owners], 1:] = 0
         others = ~is_first & ~(is_number & for_shape)
         for j in np.unique(owners[others]).tolist():
@@ -211,7 +223,7 @@ def _learn_curve(training: Floats, size: int) -> Callable[[Floats], Floats]:
 
     def raw(own: Floats) -> tuple[Floats, Floats]:
         both = training[0] if own is training else np.append(training[0], own[0])
-        first = curve_basis(both, n)[:, len(both) - own.shape[1] :]
+        first = curve_basis(both, n, np.ones(WIDTH))[:, len(both) - own.shape[1] :]
         cosines = np.cos(waves * np.interp(own[0], knots, angles).astype(np.float32)) / waves
         return np.vstack([np.ones(own.shape[1]), first]), cosines
 

@@ -12,7 +12,7 @@ import numpy as np
 from aqr._methods.average import priors
 from aqr._methods.average.covariance import Covariance, Noise
 from aqr._methods.average.fit.regression import Fit, average_fit
-from aqr._methods.average.kernels import Kernel, landmarks_of, over_all
+from aqr._methods.average.kernels import Factorisation, Kernel, landmarks_of, over_all
 from aqr._methods.average.search.groups import Group
 from aqr._methods.average.search.sampler import Models
 from aqr._methods.average.variables import WIDTH, Variables
@@ -43,6 +43,19 @@ def _design(variables: Variables, terms: Ints, new: Array | None = None) -> Floa
     return np.vstack([fixed, variables.columns(terms, new).reshape(-1, fixed.shape[1])])
 
 
+class Process(NamedTuple):
+    """A factorised kernel, whose features have been given up for the rows' covariance."""
+
+    kernel: Kernel
+    factor: Floats
+    covariance: Covariance
+
+    @classmethod
+    def of(cls, factorisation: Factorisation, noise: Noise) -> "Process":
+        kernel, features, factor = factorisation
+        return cls(kernel, factor, Covariance(noise, features))
+
+
 class _Part(NamedTuple):
     fit: Fit
     kernel: Kernel
@@ -50,38 +63,38 @@ class _Part(NamedTuple):
 
 
 def fit_centre(
-    variables: Variables, response: Floats, noise: Noise, models: Models, findings: list[Group],
+    variables: Variables, response: Floats, linear: Process, models: Models, findings: list[Group],
 ) -> tuple[Centre, Floats]:  # fmt: skip
     """Return the centre, and its held-out errors."""
     from scipy.linalg import cho_solve
 
-    terms, of_terms = models.deviations(0)
+    noise, (terms, of_terms) = linear.covariance.noise, models.deviations(0)
     design = _design(variables, terms)
     n_fixed = len(design) - of_terms.shape[1]
     with_terms = np.hstack([np.full((len(of_terms), n_fixed), priors.FLAT**0.5), of_terms])
     is_kept = np.append([True] * n_fixed, variables.is_kept[terms % variables.count].repeat(WIDTH))
     kept_alone = np.median(with_terms, axis=0, keepdims=True) * is_kept
 
-    def fit(kernel: Kernel, deviations: Floats, ratios: Floats | None = None) -> _Part:
-        kernel, features, factor = kernel.features(variables.values)
-        covariance = Covariance(noise, features)
-        del features
-        if ratios is None:
-            columns = (design * deviations[0, :, None])[deviations[0] > 0]
-            ratios = np.full(len(deviations), _likeliest_ratio(covariance, columns, response))
+    def fit(process: Process, deviations: Floats, ratios: Floats) -> _Part:
+        kernel, factor, covariance = process
         result = average_fit(covariance, design, deviations, ratios, response[None])
         fitted = noise.unwhiten(result.background[None] @ covariance.directions)[0]
         return _Part(result, kernel, cho_solve((factor, True), fitted[kernel.landmarks]))
 
-    ratios = priors.BACKGROUND_RATIOS[models.ratios]
+    def fit_likeliest(kernel: Kernel, deviations: Floats) -> _Part:
+        process = Process.of(kernel.factorised(variables.values), noise)
+        columns = (design * deviations[0, :, None])[deviations[0] > 0]
+        ratio = _likeliest_ratio(process.covariance, columns, response)
+        return fit(process, deviations, np.full(len(deviations), ratio))
+
     parts = [
-        fit(over_all(variables, "linear"), with_terms, ratios),
-        fit(over_all(variables, "gaussian"), kept_alone),
+        fit(linear, with_terms, priors.BACKGROUND_RATIOS[models.ratios]),
+        fit_likeliest(over_all(variables, "gaussian"), kept_alone),
     ]
     if findings:
         squares = np.square(parts[0].fit.coefficients * design.std(axis=1))[n_fixed:]
         sizes = np.bincount((terms % variables.count).repeat(WIDTH), squares, variables.count)
-        parts += [fit(kernel, with_terms) for kernel in _joint_kernels(variables, findings, sizes)]
+        parts += [fit_likeliest(k, with_terms) for k in _joint_kernels(variables, findings, sizes)]
     errors = np.array([part.fit.errors[0] for part in parts])
     shares = stacking_shares(errors, noise.precisions)
     used = [

@@ -105,10 +105,14 @@ class LeadModel:
 
     @cached_property
     def _covariance(self) -> Covariance:
-        kernel = over_all(self.variables, "linear")
-        return Covariance(
-            self.noise, kernel.features(self.variables.values)[1] if self.ratio else None
-        )
+        kernel, values = over_all(self.variables, "linear"), self.variables.values
+        return Covariance(self.noise, kernel.factorised(values).features if self.ratio else None)
+
+    def using(self, covariance: Covariance) -> "LeadModel":
+        """Return a copy that need not decompose the background again."""
+        copy = replace(self)
+        vars(copy)["_covariance"] = covariance
+        return copy
 
     def shifts(self) -> tuple[float, list[Shift], Floats]:
         """Return the centre's intercept and shifts, and its held-out value at each row."""
@@ -148,5 +152,4 @@ class LeadModel:
             own[:] = self.deviations[in_place_of][0]
         own[WIDTH:] *= not self.variables.is_curved[variable]
         other = replace(self, deviations=deviations | {variable: own})
-        vars(other)["_covariance"] = self._covariance
-        return other.effects()[variable]
+        return other.using(self._covariance).effects()[variable]

@@ -11,7 +11,7 @@ from aqr._methods.average.fit.centre import Centre
 from aqr._methods.average.fit.effects import Shift
 from aqr._methods.average.fit.profiles import ErrorQuantiles, Term, fit_profiles
 from aqr._methods.average.search.scores import Scale
-from aqr._methods.average.variables import Variables, in_runs, orthonormal, squashed
+from aqr._methods.average.variables import Variables, in_runs, orthogonal, squashed
 from aqr._storage import stored
 from aqr._support.arrays import Array, Floats
 
@@ -64,7 +64,7 @@ class Predictor:
 def _centre_columns(training: Floats, centres: Floats) -> Floats:
     both = np.append(training, np.clip(centres, training.min(), training.max()))
     z = squashed((both - np.median(training)) / training.std())
-    return orthonormal(np.array([z, z * z]), len(training))[:, len(training) :]
+    return orthogonal(np.array([z, z * z]), len(training), np.ones(2))[:, len(training) :]
 
 
 def fit_predictor(

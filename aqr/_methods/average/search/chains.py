@@ -16,6 +16,7 @@ from aqr._methods.average.search.sampler import NONE, Models, log_sum, redraw_ra
 from aqr._methods.average.search.working import WorkingResponses
 from aqr._methods.average.variables import Variables, in_runs
 from aqr._support.arrays import Floats, Ints
+from aqr._support.threads import Team, available_threads
 
 N_CHAINS = 8
 _N_PILOTS, _PILOT_DRAWS, _BURN_IN = 3, 5, 4  # the last two for each chain
@@ -92,14 +93,19 @@ class Chains:
         """
         held = np.unique(models.terms[models.terms != NONE])
         places = np.where(models.terms == NONE, NONE, held.searchsorted(models.terms))
-        local, parts = Models(places, models.forms, np.zeros_like(models.ratios)), []
-        cells = self.variables.n_rows + 2 * len(held) * len(places)
-        for run in in_runs(len(terms), cells, max(_SCAN_CELLS, _SCAN_TERMS * cells)):
+        local = Models(places, models.forms, np.zeros_like(models.ratios))
+        log_odds = np.zeros((len(places), len(terms) + 1))  # the last are of adding none
+
+        def weigh(run: slice) -> None:
             some = np.append(held, terms[run])
             target = self.working.target(some, len(held), models.ratios[:1], np.float32)
-            parts.append(target.conditional(local)[0][:, len(held) :])
+            log_odds[:, run] = target.conditional(local)[0][:, len(held) :]
             self._tick()
-        log_odds = np.hstack([*parts, np.zeros((len(places), 1))])
+
+        cells = self.variables.n_rows + 2 * len(held) * len(places)
+        runs = in_runs(len(terms), cells, max(_SCAN_CELLS, _SCAN_TERMS * cells))
+        # Columns are several times the size of their values, so at most half are made at once.
+        Team(min(available_threads(), len(runs) // 2)).run(weigh, runs)
         log_odds[:, :-1][np.array([np.isin(terms, own) for own in models.terms])] = -np.inf
         return np.exp(np.maximum(log_odds - log_sum(log_odds, 1)[:, None], -700))[:, :-1]
 
@@ -108,7 +114,9 @@ class Chains:
         held = np.unique(terms[terms != NONE])
         promise[held] = np.inf
         count = min(most, np.count_nonzero(promise > _NEGLIGIBLE))
-        best = np.argsort(-promise, kind="stable")[: max(count, len(held) + _PILOT_TERMS // 2)]
+        count = min(max(count, len(held) + _PILOT_TERMS // 2), len(promise))
+        best = np.flatnonzero(promise >= np.partition(promise, -count)[-count])
+        best = best[np.argsort(-promise[best], kind="stable")[:count]]
         self._shortlist = shortlist = np.sort(best[promise[best] > 0])
         self._target = self.working.target(shortlist, len(shortlist), self._ratios)
 

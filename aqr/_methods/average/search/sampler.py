@@ -16,7 +16,7 @@ import numpy as np
 
 from aqr._methods.average import priors
 from aqr._methods.average.covariance import Covariance
-from aqr._methods.average.variables import WIDTH
+from aqr._methods.average.variables import WIDTH, row_products
 from aqr._support.arrays import Array, Bools, Floats, Ints
 
 NONE = -1  # for a term or a form
@@ -38,78 +38,94 @@ def form_deviations(sizes: dict[float, float]) -> Floats:
 
 
 class Regressions(NamedTuple):
-    """The cross-products of m terms. The first axis is the background's ratio, or the score."""
+    """The cross-products of m terms. A variant is one of the background's ratios, or a score."""
 
-    gram: Array  # (variants, width k, width, m): the first k terms' columns with every term's
-    own: Array  # (variants, width, width, m): each term's with its own
-    sums: Array  # (variants, width, m): with the score
+    gram: Array  # (ratios, k, width, width m): the first k terms' columns with every term's
+    own: Array  # (width + 1, width, variants, m): each term's with its own, and then with the score
     squares: Floats  # (variants,): of the score
     dof: float
     form_log_prior: Array  # (forms, m)
     deviations: Floats
+    ridges: Array  # (sizes, 1, 1): the prior precisions
 
     @classmethod
     def of(
         cls, columns: Array, n_first: int, scores: Floats, covariance: Covariance, ratios: Floats,
         sizes: dict[float, float], line_chances: Floats,
     ) -> "Regressions":  # fmt: skip
-        """Take (m, width, rows) whitened columns, and either one score or one ratio."""
-        (m, width), dtype = columns.shape[:2], columns.dtype
-        flat, white = columns.reshape(width * m, -1), covariance.whiten(scores).astype(dtype)
+        """Take (width, m, rows) whitened columns, and either one score or one ratio."""
+        (width, m), dtype = columns.shape[:2], columns.dtype
+        white = covariance.whiten(scores).astype(dtype)
 
-        def products(terms: Array, responses: Array) -> list[Array]:
-            blocks = terms.reshape(m, width, -1)
-            return [
-                (terms[: width * n_first] @ terms.T).reshape(-1, m, width).swapaxes(1, 2),
-                np.einsum("jai,jbi->abj", blocks, blocks),
-                (responses @ terms.T).reshape(-1, m, width).swapaxes(1, 2),
-                np.square(responses).sum(axis=1),
+        def products(blocks: Array, responses: Array) -> list[Array]:
+            flat = blocks.reshape(width * m, -1)
+            leading = blocks[:, :n_first].swapaxes(0, 1).reshape(-1, flat.shape[1])
+            own = np.zeros((width + 1, width, len(responses), m), blocks.dtype)
+            for a in range(width):
+                own[a, : a + 1] = row_products(blocks[a], blocks[: a + 1])[:, None]
+            own[width] = (responses @ flat.T).reshape(-1, width, m).swapaxes(0, 1)
+            gram = (leading @ flat.T).reshape(n_first, width, width * m)
+            return [gram, own, row_products(responses, responses)]
+
+        least = products(columns, white)
+        # Rounding must not leave the products of near-copies indefinite.
+        first, each = np.arange(n_first)[:, None], np.arange(width)
+        least[0][first, each, first + m * each] *= 1 + 30 * np.finfo(dtype).eps
+        by_ratio = [least]
+        if ratios.any():
+            directions, shares = (
+                covariance.directions.astype(dtype, copy=False),
+                covariance.shares(ratios),
+            )
+            rotated = [
+                (columns.reshape(width * m, -1) @ directions.T).reshape(width, m, -1),
+                white @ directions.T,
             ]
 
-        plain, first = products(flat, white), np.arange(width * n_first)
-        # Rounding must not leave the products of near-copies indefinite.
-        plain[0][first, first % width, first // width] *= 1 + 30 * np.finfo(dtype).eps
-        gram, own, sums, squares = parts = [np.empty((len(ratios), *p.shape), _FAST) for p in plain]
-        directions = covariance.directions[: None if ratios.any() else 0].astype(dtype, copy=False)
-        rotated = flat @ directions.T, white @ directions.T
-        for k, roots in enumerate(np.sqrt(covariance.shares(ratios)).astype(dtype)):
-            taken = products(*(part * roots for part in rotated)) if ratios[k] else [0] * len(parts)
-            for part, whole, lost in zip(parts, plain, taken, strict=True):
-                part[k] = whole - lost
-        count = squares.size
+            def part(shares: Floats, dtype: type) -> list[Array]:
+                return products(*(np.multiply(r, np.sqrt(shares), dtype=dtype) for r in rotated))
+
+            # Only the largest ratio's need a subtraction, and so more than single precision.
+            most = shares.max(axis=0)
+            least = [(a - b).astype(_FAST) for a, b in zip(least, part(most, dtype), strict=True)]
+            by_ratio = [
+                list(map(np.add, least, part(most - own, _FAST))) if (own < most).any() else least
+                for own in shares
+            ]
+        gram, own, squares = zip(*by_ratio, strict=True)
         shapes = np.log(np.maximum([line_chances, 1 - line_chances], 1e-300))
         form_log_prior = shapes[:, None] + np.log(list(sizes.values()))[:, None]
         return cls(
-            np.broadcast_to(gram, (count, *gram.shape[1:])),
-            np.broadcast_to(own, (count, *own.shape[1:])), sums.reshape(count, width, m),
-            np.maximum(squares.ravel(), 1e-20, dtype=float), covariance.dof,
-            form_log_prior.reshape(-1, m).astype(_FAST), form_deviations(sizes)[:, :width],
+            np.array(gram, _FAST), np.concatenate(own, axis=2, dtype=_FAST),
+            np.maximum(np.concatenate(squares), 1e-20, dtype=float), covariance.dof,
+            form_log_prior.reshape(-1, m).astype(_FAST), form_deviations(sizes)[:, :width].copy(),
+            1 / np.array(list(sizes), _FAST)[:, None, None],
         )  # fmt: skip
 
-    @property
-    def width(self) -> int:
-        return self.sums.shape[1]
-
-    def _fit(self, variants: Ints, terms: Ints, forms: Ints) -> tuple[Ints, Floats, Floats, Floats]:
+    def _fit(
+        self, variants: Ints, terms: Ints, forms: Ints
+    ) -> tuple[Array, Floats, Floats, Floats]:
         """Return the models' rows of `gram`, their deviations, the factor of I + Z'PZ, and Z'Py."""
-        deviations, width = self.deviations[forms].reshape(len(terms), -1), self.width
-        is_unused, each = deviations == 0, np.arange(len(terms))[:, None]
+        count, (width, _, m) = len(terms), self.own.shape[1:]
+        deviations, each = (
+            self.deviations.take(forms, 0).reshape(count, -1),
+            np.arange(count)[:, None],
+        )
+        is_unused = deviations == 0
         used = is_unused.argsort(kind="stable")[:, : is_unused.shape[1] - is_unused.sum(1).min()]
-        deviations = deviations[each, used]
-        places, columns = terms[each, used // width], used % width
-        rows = width * np.maximum(places, 0) + columns
-        gram = self.gram[
-            variants[:, None, None], rows[:, :, None], columns[:, None], places[:, None]
-        ]
-        gram = gram * deviations[:, :, None] * deviations[:, None]
-        diagonal = np.einsum("cii->ci", gram)
+        at, columns = np.divmod(used, width)
+        deviations, places, variants = deviations[each, used], terms[each, at], variants[:, None]
+        cross = self.gram[variants % len(self.gram), places, columns]
+        gram = cross[each, :, places + m * columns] * deviations[:, :, None]
+        gram *= deviations[:, None]
+        diagonal = gram.reshape(count, -1)[:, :: used.shape[1] + 1]
         diagonal += 1 + _ROUNDING * np.abs(diagonal)
-        sums = deviations * self.sums[variants[:, None], columns, places]
-        return rows, deviations, np.linalg.cholesky(gram), sums[..., None]
+        sums = deviations * self.own[width, columns, variants, places]
+        return cross, deviations, np.linalg.cholesky(gram), sums[..., None]
 
     def _left(self, variants: Ints, fitted: Floats) -> Floats:
         squares = self.squares[variants]
-        return np.maximum(squares - np.square(fitted).sum(axis=1), 1e-6 * squares)
+        return np.maximum(squares - row_products(fitted, fitted), 1e-6 * squares)
 
     def log_evidence(self, variants: Ints, terms: Ints, forms: Ints) -> Floats:
         """Return each model's, but for det(P)."""
@@ -121,36 +137,35 @@ class Regressions(NamedTuple):
     def log_odds(self, variants: Ints, terms: Ints, forms: Ints) -> Array:
         """Return the Bayes factor of adding each term in each form, times the form's prior.
 
-        Its shape is (models, forms, m).
+        Its shape is (forms, models, m).
         """
-        own, sums, left = self.own[variants], self.sums[variants], self.squares[variants]
-        if (forms != NONE).any():  # regress the models' own terms out of all the others
-            rows, deviations, factor, own_sums = self._fit(variants, terms, forms)
-            inverse = np.linalg.inv(factor)
-            root, fitted = inverse * deviations[:, None], (inverse @ own_sums)[..., 0]
-            cross = self.gram[variants[:, None], rows]
-            loadings = (root.astype(_FAST) @ cross.reshape(*rows.shape, -1)).reshape(cross.shape)
-            own -= np.einsum("ckaj,ckbj->cabj", loadings, loadings)
-            sums -= np.einsum("ck,ckaj->caj", fitted.astype(_FAST), loadings)
-            left = self._left(variants, fitted)
+        # Regress the models' own terms out of all the others, and out of the score.
+        own, width = self.own.take(variants, axis=2), self.own.shape[1]
+        cross, deviations, factor, sums = self._fit(variants, terms, forms)
+        inverse = np.linalg.inv(factor)
+        fitted = (inverse @ sums)[..., 0]
+        loadings = (inverse * deviations[:, None]).astype(_FAST) @ cross
+        own[width] -= (
+            (fitted[:, None].astype(_FAST) @ loadings).reshape(len(terms), width, -1).swapaxes(0, 1)
+        )
+        own[width] /= np.sqrt(self._left(variants, fitted)).astype(_FAST)[:, None]
+        loadings = loadings.reshape(*fitted.shape, width, own.shape[3])
+        own[:width] -= np.einsum("ckaj,ckbj->abcj", loadings, loadings)
+
         # Eliminate a term's columns in turn, at every size. After the first, it is a line.
-        n_sizes, width = len(self.deviations) // 2, self.width
-        ridge = (self.deviations[:n_sizes, :1] ** -2).astype(_FAST)
-        g = [[own[:, None, a, b] for b in range(a + 1)] for a in range(width)]
-        h = list(sums.swapaxes(0, 1)[:, :, None] / np.sqrt(left).astype(_FAST)[:, None, None])
-        shrinkage: Array = np.ones_like(ridge)
-        share_left, by_shape = shrinkage, []
+        g = [list(row[: a + 1]) for a, row in enumerate(own)]
+        shrinkage, share_left = logs = np.ones((2, width, len(self.ridges), *own.shape[2:]), _FAST)
         for a in range(width):
-            inverse = 1 / (np.maximum(g[a][a], 0) + ridge)
-            shrinkage, share_left = shrinkage * ridge * inverse, share_left - h[a] ** 2 * inverse
-            for b in range(a + 1, width):
-                slope = g[b][a] * inverse
-                h[b] = h[b] - slope * h[a]
-                for c in range(a + 1, b + 1):
+            pivot = np.maximum(g[a][a], 0) + self.ridges
+            for b in range(a + 1, width + 1):
+                slope = g[b][a] / pivot
+                for c in range(a + 1, min(b + 1, width)):
                     g[b][c] = g[b][c] - slope * g[c][a]
-            if a in (0, width - 1):
-                by_shape.append(np.log(shrinkage) - self.dof * np.log(np.maximum(share_left, 1e-6)))
-        return np.concatenate(by_shape, axis=1) / 2 + self.form_log_prior
+            np.multiply(shrinkage[a - 1], self.ridges / pivot, out=shrinkage[a])
+            np.subtract(share_left[a - 1], slope * g[width][a], out=share_left[a])
+        ends = slice(None, None, width - 1)
+        logs = np.log(shrinkage[ends]) - self.dof * np.log(np.maximum(share_left[ends], 1e-6))
+        return logs.reshape(-1, *own.shape[2:]) / 2 + self.form_log_prior[:, None]
 
 
 class Models(NamedTuple):
@@ -213,9 +228,9 @@ class Target(NamedTuple):
         location = self.location.log_odds(models.ratios, terms, forms[:, 0])
         shape = self.shape.log_odds(
             np.arange(2 * count) % 2, terms.repeat(2, axis=0), forms[:, 1:].reshape(-1, width)
-        ).reshape(count, 2, -1, len(self.owners))
-        of_shape = np.where(self.moves_shape, log_sum(shape, 2), _IMPOSSIBLE)
-        by_score = np.concatenate([log_sum(location, 1)[:, None], of_shape], axis=1)
+        ).reshape(-1, count, 2, len(self.owners))
+        of_shape = np.where(self.moves_shape, log_sum(shape, 0), _IMPOSSIBLE)
+        by_score = np.concatenate([log_sum(location, 0)[:, None], of_shape], axis=1)
         by_moves = _MOVES @ by_score + _MOVE_LOG_PRIOR
 
         held = np.where(terms == NONE, NONE, self.owners[terms])
@@ -254,7 +269,10 @@ def redraw_term(target: Target, models: Models, rng: np.random.Generator) -> Flo
     chosen = _draw(log_odds, rng)
     which = np.flatnonzero(chosen < len(target.owners))
     chosen, at = chosen[which], sizes[which]
-    forms = [_draw(location[which, :, chosen], rng), _draw(shape[which, :, :, chosen], rng)]
+    forms = [
+        _draw(location[:, which, chosen].T, rng),
+        _draw(shape[:, which, :, chosen].swapaxes(1, 2), rng),
+    ]
     moves = _MOVES[_draw(by_moves[which, :, chosen], rng)]
     models.terms[which, at] = chosen
     models.forms[which, :, at] = np.where(moves, np.column_stack(forms), NONE)

@@ -73,17 +73,15 @@ def scale_log_likelihoods(
     weights = observations.relative_weights * observations.events
     likelihoods = []
     for scale, own in zip(scales, errors / spreads, strict=True):
-        seen, by_mode = own[observations.events], []
-        for mode in np.quantile(seen, _MODES):
-            below, above = (
-                deviation(mode - seen[seen <= mode]),
-                deviation(seen[seen >= mode] - mode),
-            )
-            squares = np.square((own - mode) / np.where(own < mode, below, above))
-            tails = (_TAIL_DOF + 1) / 2 * np.log1p(squares / _TAIL_DOF)
-            slopes = spreads * scale.slope(scale.forward(observations.y))
-            by_mode.append(-weights @ (np.log((below + above) * slopes) + tails))
-        likelihoods.append(max(by_mode) * weights.sum() / (weights @ weights))
+        seen = np.sort(own[observations.events])
+        modes = np.interp(_MODES, np.linspace(0, 1, len(seen)), seen)[:, None]
+        below = np.array([[deviation(gaps[gaps <= 0])] for gaps in seen - modes])
+        above = np.array([[deviation(gaps[gaps >= 0])] for gaps in seen - modes])
+        squares = np.square((own - modes) / np.where(own < modes, below, above))
+        tails = (_TAIL_DOF + 1) / 2 * np.log1p(squares / _TAIL_DOF)
+        slopes = spreads * scale.slope(scale.forward(observations.y))
+        by_mode = -(np.log(below + above) + np.log(slopes) + tails) @ weights
+        likelihoods.append(by_mode.max() * weights.sum() / (weights @ weights))
     likelihoods[0] += _LOG_MARGIN * weights.sum() ** 2 / (weights @ weights)
     return np.array(likelihoods)
 

@@ -1,6 +1,7 @@
 """The working responses that terms are drawn against, and the posterior that they give."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -8,10 +9,10 @@ from aqr._engine.observations import Observations
 from aqr._methods.average import priors
 from aqr._methods.average.covariance import Covariance, Noise
 from aqr._methods.average.fit.regression import Fit, average_fit
-from aqr._methods.average.kernels import over_all
+from aqr._methods.average.kernels import Factorisation, over_all
 from aqr._methods.average.search import scores
 from aqr._methods.average.search.sampler import NONE, Models, Regressions, Target
-from aqr._methods.average.variables import Variables, in_runs
+from aqr._methods.average.variables import Variables, in_runs, row_products
 from aqr._support.arrays import Array, Floats, Ints
 
 _FEWEST_ROWS = 16  # that must carry a column, for it to change the errors' shape
@@ -24,7 +25,7 @@ _SPREAD_RANGE = 3.0  # how far from its mean, as a ratio, the spread sets a row'
 def _carriers(columns: Array) -> Array:
     """Return how many rows carry each column: for a rare 0/1 column, about its number of ones."""
     squares = np.square(columns)
-    return squares.sum(axis=-1) ** 2 / (np.einsum("...i,...i->...", squares, squares) + 1e-30)
+    return np.einsum("...i->...", squares) ** 2 / (row_products(squares, squares) + 1e-30)
 
 
 class WorkingResponses:
@@ -38,10 +39,14 @@ class WorkingResponses:
         self._variables, self._observations = variables, observations
         self.background = None  # if a model can hold every candidate, it would only hide them
         if variables.n_candidates > priors.most_terms(variables.n_rows):
-            self.background = over_all(variables, "linear").features(variables.values)[1]
+            self.background = self.linear.features
         self.fixed, self._scales = variables.fixed(), scores.possible_scales(observations)
         self.scale, ones = self._scales[0], np.ones(variables.n_rows)
         self._take_scores(self.scale.forward(observations.y), ones, ones)
+
+    @cached_property
+    def linear(self) -> Factorisation:
+        return over_all(self._variables, "linear").factorised(self._variables.values)
 
     def _take_scores(self, errors: Floats, inflation: Floats, spreads: Floats) -> None:
         observations = self._observations
@@ -109,7 +114,7 @@ class WorkingResponses:
             priors.SHAPE_LINE * may_be_line,
         )  # fmt: skip
         shape = self._penalised(shape, columns, self._shape.whiten(self._shape_scores))
-        carriers = _carriers(columns[:, 0])
+        carriers = _carriers(columns[0])
         del columns
 
         columns = self._white_columns(terms, False, dtype)
@@ -126,9 +131,11 @@ class WorkingResponses:
         )  # fmt: skip
 
     def _white_columns(self, terms: Ints, for_shape: bool, dtype: type) -> Array:
-        columns = self._variables.columns(terms, for_shape=for_shape, dtype=dtype)
-        if for_shape and not columns[:, -1].any():  # only a factor needs the last
-            columns = columns[:, :-1].copy()
+        """Return them as (width, terms, rows)."""
+        variables = self._variables
+        columns = variables.columns(terms, for_shape=for_shape, dtype=dtype).swapaxes(0, 1)
+        if for_shape and variables.is_number[terms % variables.count].all():
+            columns = columns[:-1]  # only a factor needs the last
         flat = columns.reshape(-1, columns.shape[2])
         for run in in_runs(*flat.shape):
             flat[run] = (self._shape if for_shape else self._location).whiten(flat[run])
@@ -142,12 +149,12 @@ class WorkingResponses:
         observations = self._observations
         if observations.given_weights is None and not observations.is_clustered:
             return regressions
-        lengths = np.einsum("jai,jai->ja", columns, columns) + 1e-30
-        effects = np.square(columns[:, 0]) @ observations.relative_weights / lengths[:, 0]
+        lengths = row_products(columns, columns) + 1e-30
+        effects = np.square(columns[0]) @ observations.relative_weights / lengths[0]
         if observations.is_clustered:
             count = observations.units.count
             for score in scores:  # in the direction that it takes, among each term's columns
-                fitted = np.einsum("ja,jai->ji", columns @ score / lengths, columns)
+                fitted = np.einsum("aj,aji->ji", columns @ score / lengths, columns)
                 left = score - fitted
                 sums = np.square(observations.units.sums((fitted * left).T)).sum(axis=0)
                 expected = np.square(fitted).sum(axis=1) * np.square(left).mean(axis=1)
