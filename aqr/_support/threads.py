@@ -6,9 +6,11 @@ import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import TypeVar
 
 _Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
 
 
 def is_worker() -> bool:
@@ -38,6 +40,13 @@ class Team:
 
     def __reduce__(self) -> tuple[type["Team"], tuple[int]]:
         return Team, (1,)  # only Dask pickles one, and it runs the threads itself
+
+    def start(self, work: Callable[[], _Result]) -> Callable[[], _Result]:
+        """Hand `work` to an assistant, and return a function that waits for its result.
+
+        With no assistant, the work is done when its result is first asked for.
+        """
+        return self._assistants.submit(work).result if self.size > 1 else cache(work)
 
     def run(self, work: Callable[[_Task], None], tasks: Sequence[_Task]) -> None:
         """Call `work` on each task, in any order."""

@@ -1,6 +1,6 @@
 """The rows' covariance, up to a factor: that of the noise, plus a ratio times a kernel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -37,6 +37,15 @@ class Noise:
     @cached_property
     def clusters(self) -> Clusters:
         return Clusters(np.asarray(self.codes))
+
+    @cached_property
+    def is_white(self) -> bool:
+        return not self.intercept_variance and bool((self.precisions == 1).all())
+
+    def equals(self, other: "Noise") -> bool:
+        return all(
+            np.array_equal(getattr(self, f.name), getattr(other, f.name)) for f in fields(self)
+        )
 
     def whiten(self, columns: Array) -> Array:
         """Return (k, rows) columns whose noise is independent, with one variance."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,11 +12,13 @@ from aqr._methods.average import priors
 from aqr._methods.average.fit.centre import Centre, Process, fit_centre
 from aqr._methods.average.fit.effects import Effect, LeadModel, prior_deviations
 from aqr._methods.average.fit.prediction import Predictor, fit_predictor
+from aqr._methods.average.kernels import over_all
 from aqr._methods.average.search.chains import Chains
 from aqr._methods.average.search.groups import LEVEL, LIKELY, Group, find_groups
 from aqr._methods.average.variables import Variables, in_runs
 from aqr._storage import stored
 from aqr._support.arrays import Floats
+from aqr._support.threads import Team, available_threads
 
 _FITTED_DRAWS, _FITTED_CELLS = 60, 40_000  # the draws that predictions average, and times the rows
 _MOST_DRAWS = 8  # times those asked for: they are doubled while a finding is in doubt
@@ -66,21 +69,26 @@ def average(
 ) -> Posterior:  # fmt: skip
     """Average over the models of a response that varies."""
     chains = Chains(variables, observations, seed, tick)
+    scale, response, noise = chains.working.scale, chains.working.response, chains.working.noise
+    # The sampler uses one core, so another decomposes the kernels that do not depend on its draws.
+    team = Team(available_threads())
+    linear = team.start(partial(Process.of, chains.working.linear(), noise))
+    smooth = team.start(
+        partial(Process.of_kernel, over_all(variables, "gaussian"), variables, noise)
+    )
     sample = chains.draw(n_draws)
     groups = find_groups(sample, chains)
     while any(g.is_unsteady for g in groups) and len(sample.models.terms) < _MOST_DRAWS * n_draws:
         sample = sample.joined(chains.draw(len(sample.models.terms), burn_in=0))
         groups = find_groups(sample, chains)
-    working, models = chains.working, sample.models
-    scale, response, noise = working.scale, working.response, working.noise
+    models = sample.models
     del chains
-    linear = Process.of(working.linear, noise)
-    del working
 
     findings = [group for group in groups if group.probability >= LEVEL and group.moves[0] > LIKELY]
     fitted = sample.thinned(int(np.clip(_FITTED_CELLS // variables.n_rows, 4, _FITTED_DRAWS)))
-    centre, errors = fit_centre(variables, response, linear, fitted, findings)
-    tick()
+    centre = team.start(
+        partial(fit_centre, variables, response, linear(), smooth(), fitted, findings)
+    )
 
     likely = [group for group in groups if group.probability >= LIKELY]
     held = [[j] for j in variables.kept] + [group.members for group in likely]
@@ -89,7 +97,9 @@ def average(
         priors.BACKGROUND_RATIOS[int(np.median(models.ratios))],
         {members[0]: prior_deviations(variables, models, members) for members in held},
     )  # fmt: skip
-    effects = lead_model.using(linear.covariance).effects()  # the result keeps no large factors
+    effects = lead_model.using(linear().covariance).effects()  # the result keeps no large factors
+    centre, errors = centre()
+    tick()
     shaping = [
         *variables.kept,
         *(g.lead for g in likely if g.probability * g.changes_shape >= LEVEL),

@@ -50,22 +50,23 @@ def orthogonal(columns: Array, n_rows: int, variances: Floats) -> Array:
     return columns
 
 
-def curve_basis(z: Array, n_rows: int, variances: Floats) -> Array:
-    """Return a line, a bowl and an S of (..., rows) standardised values, as (3, ..., rows)."""
-    line, bowl, wave = columns = np.empty((WIDTH, *z.shape), z.dtype)
+def _curve_basis(z: Array, n_rows: int, variances: Floats, out: Array) -> Array:
+    """Fill (3, ..., rows) `out` with a line, a bowl and an S of some standardised values."""
+    line, bowl, wave = out
     line[:] = z
-    np.square(z, out=bowl)
-    np.divide(z, np.sqrt(1.5 + bowl), out=wave)
+    np.square(line, out=bowl)
+    np.divide(line, np.sqrt(1.5 + bowl), out=wave)
     bowl /= 12 + bowl
-    return orthogonal(columns, n_rows, variances)
+    return orthogonal(out, n_rows, variances)
 
 
-def _rank_basis(ranks: Array, n_rows: int, variances: Floats) -> Array:
-    """Return a line that leans towards a step, and a bowl."""
-    line, bowl = columns = np.empty((2, *ranks.shape), ranks.dtype)
-    np.sin(ranks / 10, out=line)
-    np.square(ranks, out=bowl)
-    return orthogonal(columns, n_rows, variances)
+def _rank_basis(ranks: Array, n_rows: int, variances: Floats, out: Array) -> Array:
+    """Fill it with a line that leans towards a step, a bowl, and zeros."""
+    line, bowl, _ = out
+    bowl[:], out[2] = ranks, 0
+    np.sin(bowl / 10, out=line)
+    bowl *= bowl
+    return orthogonal(out[:2], n_rows, variances)
 
 
 @stored("standardiser")
@@ -175,19 +176,21 @@ class Variables:
         columns come first, where they are quickest to work on.
         """
         n, (blocks, owners) = self.n_rows, np.divmod(terms, self.count)
-        columns: Array = np.zeros((WIDTH, len(terms), n if new is None else new.shape[1]), dtype)
-        is_number = self.is_number[owners]
-        is_first = is_number & (blocks == 0)
-        first = np.flatnonzero(is_first)
-        for run in in_runs(len(first), n):  # the same as `basis`, but for many variables at once
-            places = self.starts[owners[first[run]]]
-            z: Array = (self._ranks if for_shape else self.values)[places].astype(dtype, copy=False)
-            z = z if new is None else np.hstack([z, new[places]])
-            curves = (_rank_basis if for_shape else curve_basis)(z, n, priors.CURVE)
-            columns[: len(curves), first[run]] = curves if new is None else curves[..., n:]
-        columns = columns.swapaxes(0, 1)
-        columns[is_first & ~self.is_curved[owners], 1:] = 0
-        others = ~is_first & ~(is_number & for_shape)
+        columns: Array = np.empty((WIDTH, len(terms), n if new is None else new.shape[1]), dtype)
+        source, fill = (self._ranks, _rank_basis) if for_shape else (self.values, _curve_basis)
+        # Most terms are a number's first block. These are made as in `basis`, but many at once.
+        for run in in_runs(len(terms), n):
+            places = self.starts[owners[run]]
+            if new is None:
+                fill(source[places], n, priors.CURVE, columns[:, run])
+            else:
+                both = np.hstack([source[places], new[places]])
+                room = np.empty((WIDTH, *both.shape), dtype)
+                columns[:, run] = fill(both, n, priors.CURVE, room)[..., n:]
+        columns, is_number = columns.swapaxes(0, 1), self.is_number[owners]
+        columns[~self.is_curved[owners], 1:] = 0
+        columns[blocks > 0] = 0
+        others = ~is_number | (blocks > 0) & (not for_shape)
         for j in np.unique(owners[others]).tolist():
             own = others & (owners == j)
             basis = self.basis(j, None if new is None else new[self.places(j)])
@@ -223,7 +226,8 @@ def _learn_curve(training: Floats, size: int) -> Callable[[Floats], Floats]:
 
     def raw(own: Floats) -> tuple[Floats, Floats]:
         both = training[0] if own is training else np.append(training[0], own[0])
-        first = curve_basis(both, n, np.ones(WIDTH))[:, len(both) - own.shape[1] :]
+        first = _curve_basis(both, n, np.ones(WIDTH), np.empty((WIDTH, len(both))))
+        first = first[:, len(both) - own.shape[1] :]
         cosines = np.cos(waves * np.interp(own[0], knots, angles).astype(np.float32)) / waves
         return np.vstack([np.ones(own.shape[1]), first]), cosines
 

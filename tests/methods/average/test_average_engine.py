@@ -66,7 +66,8 @@ def test_the_chains_draw_from_the_posterior_over_all_models_with_uneven_weights(
         columns = variables.columns(terms, for_shape=score > 0)
         sizes = priors.SHAPE_SIZES if score else priors.LOCATION_SIZES
         response = working._shape_scores[score - 1] if score else working.response
-        kernel = priors.BACKGROUND_RATIOS[ratio] * working.background.T @ working.background
+        features = working.linear().features
+        kernel = priors.BACKGROUND_RATIOS[ratio] * features.T @ features
         total = 0.0
         for forms in itertools.product(itertools.product(sizes, (1, 3)), repeat=len(held)):
             covariance, chance = np.diag(1 / weights) + kernel, 1.0

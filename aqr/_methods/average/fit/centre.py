@@ -12,7 +12,7 @@ import numpy as np
 from aqr._methods.average import priors
 from aqr._methods.average.covariance import Covariance, Noise
 from aqr._methods.average.fit.regression import Fit, average_fit
-from aqr._methods.average.kernels import Factorisation, Kernel, landmarks_of, over_all
+from aqr._methods.average.kernels import Factorisation, Kernel, landmarks_of
 from aqr._methods.average.search.groups import Group
 from aqr._methods.average.search.sampler import Models
 from aqr._methods.average.variables import WIDTH, Variables
@@ -55,6 +55,10 @@ class Process(NamedTuple):
         kernel, features, factor = factorisation
         return cls(kernel, factor, Covariance(noise, features))
 
+    @classmethod
+    def of_kernel(cls, kernel: Kernel, variables: Variables, noise: Noise) -> "Process":
+        return cls.of(kernel.factorised(variables.values), noise)
+
 
 class _Part(NamedTuple):
     fit: Fit
@@ -63,7 +67,7 @@ class _Part(NamedTuple):
 
 
 def fit_centre(
-    variables: Variables, response: Floats, linear: Process, models: Models, findings: list[Group],
+    variables: Variables, response: Floats, linear: Process, smooth: Process, models: Models, findings: list[Group],
 ) -> tuple[Centre, Floats]:  # fmt: skip
     """Return the centre, and its held-out errors."""
     from scipy.linalg import cho_solve
@@ -81,20 +85,22 @@ def fit_centre(
         fitted = noise.unwhiten(result.background[None] @ covariance.directions)[0]
         return _Part(result, kernel, cho_solve((factor, True), fitted[kernel.landmarks]))
 
-    def fit_likeliest(kernel: Kernel, deviations: Floats) -> _Part:
-        process = Process.of(kernel.factorised(variables.values), noise)
+    def fit_likeliest(process: Process, deviations: Floats) -> _Part:
         columns = (design * deviations[0, :, None])[deviations[0] > 0]
         ratio = _likeliest_ratio(process.covariance, columns, response)
         return fit(process, deviations, np.full(len(deviations), ratio))
 
     parts = [
         fit(linear, with_terms, priors.BACKGROUND_RATIOS[models.ratios]),
-        fit_likeliest(over_all(variables, "gaussian"), kept_alone),
+        fit_likeliest(smooth, kept_alone),
     ]
     if findings:
         squares = np.square(parts[0].fit.coefficients * design.std(axis=1))[n_fixed:]
         sizes = np.bincount((terms % variables.count).repeat(WIDTH), squares, variables.count)
-        parts += [fit_likeliest(k, with_terms) for k in _joint_kernels(variables, findings, sizes)]
+        parts += [
+            fit_likeliest(Process.of_kernel(k, variables, noise), with_terms)
+            for k in _joint_kernels(variables, findings, sizes)
+        ]
     errors = np.array([part.fit.errors[0] for part in parts])
     shares = stacking_shares(errors, noise.precisions)
     used = [

@@ -244,7 +244,7 @@ def _newton(
     steps = np.einsum("mab,mb->am", inverses, psi @ columns.T - means * psi.sum(axis=1)[:, None])
     centred = columns - means.mean(axis=0)[:, None]
     meat = (centred * pulls**2) @ centred.T
-    covariances = np.einsum("mab,bc,nac->amn", inverses, meat, inverses, optimize=True)
+    covariances = np.einsum("mac,nac->amn", inverses @ meat, inverses)
     if errors.is_clustered:
         sums = sum(np.square(errors.units.sums((centred * own).T)).sum(axis=0) for own in psi)
         independent = np.square(centred) @ np.square(psi).sum(axis=0)

@@ -16,7 +16,6 @@ from aqr._methods.average.search.sampler import NONE, Models, log_sum, redraw_ra
 from aqr._methods.average.search.working import WorkingResponses
 from aqr._methods.average.variables import Variables, in_runs
 from aqr._support.arrays import Floats, Ints
-from aqr._support.threads import Team, available_threads
 
 N_CHAINS = 8
 _N_PILOTS, _PILOT_DRAWS, _BURN_IN = 3, 5, 4  # the last two for each chain
@@ -53,7 +52,7 @@ class Chains:
         self.working = working = WorkingResponses(variables, observations)
         room = priors.most_terms(variables.n_rows - len(working.fixed) + 1)
         self._models = Models.empty(N_CHAINS, room)
-        self._ratios = np.arange(1 if working.background is None else len(priors.BACKGROUND_RATIOS))
+        self._ratios = np.arange(len(priors.BACKGROUND_RATIOS) if working.has_background else 1)
         self._ratio_chances = np.zeros(len(self._ratios))
         self._promise = np.zeros(variables.count * variables.n_blocks.max())
         for pilot in range(_N_PILOTS):
@@ -95,17 +94,12 @@ class Chains:
         places = np.where(models.terms == NONE, NONE, held.searchsorted(models.terms))
         local = Models(places, models.forms, np.zeros_like(models.ratios))
         log_odds = np.zeros((len(places), len(terms) + 1))  # the last are of adding none
-
-        def weigh(run: slice) -> None:
+        cells = self.variables.n_rows + 2 * len(held) * len(places)
+        for run in in_runs(len(terms), cells, max(_SCAN_CELLS, _SCAN_TERMS * cells)):
             some = np.append(held, terms[run])
             target = self.working.target(some, len(held), models.ratios[:1], np.float32)
             log_odds[:, run] = target.conditional(local)[0][:, len(held) :]
             self._tick()
-
-        cells = self.variables.n_rows + 2 * len(held) * len(places)
-        runs = in_runs(len(terms), cells, max(_SCAN_CELLS, _SCAN_TERMS * cells))
-        # Columns are several times the size of their values, so at most half are made at once.
-        Team(min(available_threads(), len(runs) // 2)).run(weigh, runs)
         log_odds[:, :-1][np.array([np.isin(terms, own) for own in models.terms])] = -np.inf
         return np.exp(np.maximum(log_odds - log_sum(log_odds, 1)[:, None], -700))[:, :-1]
 

@@ -37,6 +37,22 @@ def form_deviations(sizes: dict[float, float]) -> Floats:
     return np.vstack([roots * np.eye(WIDTH)[0], roots * np.ones(WIDTH), np.zeros(WIDTH)])
 
 
+def _products(columns: Array, n_first: int, scores: Array, weights: Array) -> list[Array]:
+    """Return the `gram`, `own` and `squares` of `Regressions`, under each row of weights."""
+    width, m, n = columns.shape
+    flat, weighted = columns.reshape(width * m, n), scores * weights
+    leading = np.multiply(columns[:, :n_first].swapaxes(0, 1), weights[:, None, None], order="C")
+    gram = (leading.reshape(len(weights) * n_first * width, n) @ flat.T).reshape(
+        len(weights), n_first, width, width * m
+    )
+    own = np.zeros((width + 1, width, len(weighted), m), columns.dtype)
+    for a in range(width):
+        for b in range(a + 1):
+            own[a, b] = weights @ (columns[a] * columns[b]).T
+    own[width] = (weighted @ flat.T).reshape(-1, width, m).swapaxes(0, 1)
+    return [gram, own, row_products(weighted, scores)]
+
+
 class Regressions(NamedTuple):
     """The cross-products of m terms. A variant is one of the background's ratios, or a score."""
 
@@ -54,50 +70,34 @@ class Regressions(NamedTuple):
         sizes: dict[float, float], line_chances: Floats,
     ) -> "Regressions":  # fmt: skip
         """Take (width, m, rows) whitened columns, and either one score or one ratio."""
-        (width, m), dtype = columns.shape[:2], columns.dtype
+        (width, m, n), dtype = columns.shape, columns.dtype
         white = covariance.whiten(scores).astype(dtype)
-
-        def products(blocks: Array, responses: Array) -> list[Array]:
-            flat = blocks.reshape(width * m, -1)
-            leading = blocks[:, :n_first].swapaxes(0, 1).reshape(-1, flat.shape[1])
-            own = np.zeros((width + 1, width, len(responses), m), blocks.dtype)
-            for a in range(width):
-                own[a, : a + 1] = row_products(blocks[a], blocks[: a + 1])[:, None]
-            own[width] = (responses @ flat.T).reshape(-1, width, m).swapaxes(0, 1)
-            gram = (leading @ flat.T).reshape(n_first, width, width * m)
-            return [gram, own, row_products(responses, responses)]
-
-        least = products(columns, white)
+        parts = _products(columns, n_first, white, np.ones((1, n), dtype))
         # Rounding must not leave the products of near-copies indefinite.
         first, each = np.arange(n_first)[:, None], np.arange(width)
-        least[0][first, each, first + m * each] *= 1 + 30 * np.finfo(dtype).eps
-        by_ratio = [least]
+        parts[0][0, first, each, first + m * each] *= 1 + 30 * np.finfo(dtype).eps
         if ratios.any():
             directions, shares = (
                 covariance.directions.astype(dtype, copy=False),
                 covariance.shares(ratios),
             )
-            rotated = [
-                (columns.reshape(width * m, -1) @ directions.T).reshape(width, m, -1),
-                white @ directions.T,
-            ]
-
-            def part(shares: Floats, dtype: type) -> list[Array]:
-                return products(*(np.multiply(r, np.sqrt(shares), dtype=dtype) for r in rotated))
-
-            # Only the largest ratio's need a subtraction, and so more than single precision.
-            most = shares.max(axis=0)
-            least = [(a - b).astype(_FAST) for a, b in zip(least, part(most, dtype), strict=True)]
-            by_ratio = [
-                list(map(np.add, least, part(most - own, _FAST))) if (own < most).any() else least
-                for own in shares
-            ]
-        gram, own, squares = zip(*by_ratio, strict=True)
+            columns = (columns.reshape(-1, n) @ directions.T).reshape(width, m, -1)
+            white, most = white @ directions.T, shares.max(axis=0, keepdims=True)
+            for part, lost in zip(
+                parts, _products(columns, n_first, white, most.astype(dtype)), strict=True
+            ):
+                part -= lost
+            if len(ratios) > 1:  # the smaller ratios add to that, so single precision serves
+                columns, white, shares = (a.astype(_FAST) for a in (columns, white, most - shares))
+                least, parts = parts, _products(columns, n_first, white, shares)
+                for part, own in zip(parts, least, strict=True):
+                    part += own.astype(_FAST)
+        gram, own, squares = parts
         shapes = np.log(np.maximum([line_chances, 1 - line_chances], 1e-300))
         form_log_prior = shapes[:, None] + np.log(list(sizes.values()))[:, None]
         return cls(
-            np.array(gram, _FAST), np.concatenate(own, axis=2, dtype=_FAST),
-            np.maximum(np.concatenate(squares), 1e-20, dtype=float), covariance.dof,
+            gram.astype(_FAST, copy=False), own.astype(_FAST, copy=False),
+            np.maximum(squares, 1e-20, dtype=float), covariance.dof,
             form_log_prior.reshape(-1, m).astype(_FAST), form_deviations(sizes)[:, :width].copy(),
             1 / np.array(list(sizes), _FAST)[:, None, None],
         )  # fmt: skip

@@ -1,7 +1,7 @@
 """The working responses that terms are drawn against, and the posterior that they give."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from aqr._methods.average.search import scores
 from aqr._methods.average.search.sampler import NONE, Models, Regressions, Target
 from aqr._methods.average.variables import Variables, in_runs, row_products
 from aqr._support.arrays import Array, Floats, Ints
+from aqr._support.threads import Team, available_threads
 
 _FEWEST_ROWS = 16  # that must carry a column, for it to change the errors' shape
 _MOST_KURTOSIS = 15.0
@@ -37,16 +38,15 @@ class WorkingResponses:
 
     def __init__(self, variables: Variables, observations: Observations) -> None:
         self._variables, self._observations = variables, observations
-        self.background = None  # if a model can hold every candidate, it would only hide them
-        if variables.n_candidates > priors.most_terms(variables.n_rows):
-            self.background = self.linear.features
+        self._team, self._location = Team(available_threads()), None
+        # If a model can hold every candidate, a background would only hide them.
+        self.has_background = variables.n_candidates > priors.most_terms(variables.n_rows)
+        self.linear = self._team.start(
+            partial(over_all(variables, "linear").factorised, variables.values)
+        )
         self.fixed, self._scales = variables.fixed(), scores.possible_scales(observations)
         self.scale, ones = self._scales[0], np.ones(variables.n_rows)
         self._take_scores(self.scale.forward(observations.y), ones, ones)
-
-    @cached_property
-    def linear(self) -> Factorisation:
-        return over_all(self._variables, "linear").factorised(self._variables.values)
 
     def _take_scores(self, errors: Floats, inflation: Floats, spreads: Floats) -> None:
         observations = self._observations
@@ -66,15 +66,21 @@ class WorkingResponses:
             replace(own, effective_share=min(own.effective_share, float(most)))
             for own in (self.noise, noise)
         )
-        # The shape's comes first, so that the last location's is let go of before the next is made.
-        self._shape = self._location = Covariance(noise, None, self.fixed[:1])
-        self._location = Covariance(self.noise, self.background, self.fixed)
+        self._shape = Covariance(noise, None, self.fixed[:1])
+        if self._location is None or not self._location.noise.equals(self.noise):
+            self._location = Covariance(self.noise, None, self.fixed)
+            linear, location, fixed = self.linear, self._location, self.fixed
+            self._with_background = (
+                self._team.start(lambda: Covariance(location.noise, linear().features, fixed))
+                if self.has_background
+                else lambda: location
+            )
 
     def _fit(self, models: Models, score: int, responses: Floats) -> Fit:
         terms, deviations = models.deviations(score)
         columns = self._variables.columns(terms, for_shape=score > 0)
         return average_fit(
-            self._shape if score else self._location, columns.reshape(-1, responses.shape[1]),
+            self._shape if score else self._with_background(), columns.reshape(-1, responses.shape[1]),
             deviations, priors.BACKGROUND_RATIOS[models.ratios * (not score)], responses,
         )  # fmt: skip
 
@@ -118,14 +124,15 @@ class WorkingResponses:
         del columns
 
         columns = self._white_columns(terms, False, dtype)
+        covariance = self._with_background() if values.any() else self._location
         location = Regressions.of(
-            columns, n_first, self.response[None], self._location, values, priors.LOCATION_SIZES,
+            columns, n_first, self.response[None], covariance, values, priors.LOCATION_SIZES,
             priors.LOCATION_LINE * may_be_line,
         )  # fmt: skip
         location = self._penalised(location, columns, self._location.whiten(self._steps[None]))
         ratio_log_prior = priors.BACKGROUND_LOG_PRIOR[ratios]
         return Target(
-            location, shape, ratio_log_prior - self._location.log_determinants(values) / 2,
+            location, shape, ratio_log_prior - covariance.log_determinants(values) / 2,
             variables.term_log_odds(terms), owners, variables.is_kept[owners],
             carriers >= _FEWEST_ROWS, variables.n_candidates,
         )  # fmt: skip
@@ -136,9 +143,13 @@ class WorkingResponses:
         columns = variables.columns(terms, for_shape=for_shape, dtype=dtype).swapaxes(0, 1)
         if for_shape and variables.is_number[terms % variables.count].all():
             columns = columns[:-1]  # only a factor needs the last
-        flat = columns.reshape(-1, columns.shape[2])
-        for run in in_runs(*flat.shape):
-            flat[run] = (self._shape if for_shape else self._location).whiten(flat[run])
+        covariance, flat = (
+            self._shape if for_shape else self._location,
+            columns.reshape(-1, variables.n_rows),
+        )
+        if len(covariance.fixed) > 1 or not covariance.noise.is_white:  # they are centred already
+            for run in in_runs(*flat.shape):
+                flat[run] = covariance.whiten(flat[run])
         return columns
 
     def _penalised(self, regressions: Regressions, columns: Array, scores: Floats) -> Regressions:
