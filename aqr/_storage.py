@@ -11,6 +11,7 @@ import dataclasses
 import datetime
 import importlib
 import pickle
+import pkgutil
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -181,6 +182,14 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 }
 
 
+def _register_all() -> None:
+    """Import every method. Each is otherwise imported, and registered, only when it is used."""
+    importlib.import_module("aqr.simulate")
+    methods = importlib.import_module("aqr._methods")
+    for module in pkgutil.walk_packages(methods.__path__, "aqr._methods."):
+        importlib.import_module(module.name)
+
+
 def _rebuild(plain: Any, version: int) -> Any:
     if isinstance(plain, list):
         return [_rebuild(item, version) for item in plain]
@@ -189,6 +198,8 @@ def _rebuild(plain: Any, version: int) -> Any:
     tag, content = plain
     if tag in _BUILDERS:
         return _BUILDERS[tag](*_rebuild(content, version))
+    if tag not in _CLASSES:
+        _register_all()
     cls, fields = _CLASSES[tag], {name: _rebuild(item, version) for name, item in content.items()}
     if version < FORMAT_VERSION and hasattr(cls, "_migrate"):
         fields = cls._migrate(fields, version)

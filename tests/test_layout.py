@@ -3,6 +3,8 @@
 import ast
 import graphlib
 import inspect
+import subprocess
+import sys
 import typing
 from collections import Counter
 from pathlib import Path
@@ -55,6 +57,27 @@ def test_each_part_imports_only_from_those_before_it():
 def test_the_engine_knows_nothing_of_pandas_or_plots():
     used = {name for module in FILES if "._engine" in module for name in IMPORTS[module]}
     assert not {name.partition(".")[0] for name in used} & {"pandas", "matplotlib"}
+
+
+def test_a_default_call_imports_no_other_method():
+    code = "import sys, aqr; assert set(aqr.__all__) <= set(dir(aqr)); "
+    code += "str(aqr.aqfs('y ~ .', aqr.simulate.example(1, 40, 30).data)); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    methods = {name.split(".")[2] for name in loaded if name.startswith("aqr._methods.")}
+    assert methods == {"aqfs", "aqreg", "average"}
+    assert not {"aqr._methods.average.posterior", "aqr._io.reader"} & set(loaded)
+
+
+def test_type_checkers_see_the_names_that_are_imported_on_first_use():
+    declared = {
+        alias.name: node.module
+        for node in ast.walk(ast.parse(FILES["aqr"].read_text(encoding="utf-8")))
+        if isinstance(node, ast.ImportFrom)
+        for alias in node.names
+    }
+    assert set(aqr.__all__) <= declared.keys()
+    for name, home in aqr._HOMES.items():
+        assert getattr(aqr, name).__module__ == declared[name] == f"aqr.{home}"
 
 
 def test_no_folder_is_crowded():

@@ -3,6 +3,7 @@
 import io
 import json
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -71,10 +72,20 @@ def test_an_old_name_is_found_before_aqr_is_imported(module):
 def test_every_stored_class_is_in_a_pickle_of_the_present_format():
     folder = FOLDER / f"format-{_storage.FORMAT_VERSION}"
     content = b"".join(file.read_bytes() for file in folder.glob("*.pickle"))
+    _storage._register_all()
     present = [
         name for name, kind in _storage._CLASSES.items() if ".released." not in kind.__module__
     ]
     assert [name for name in present if name.encode() not in content] == []
+
+
+def test_a_process_that_has_used_no_method_finds_every_stored_class():
+    code = "import pickle, sys; pickle.load(sys.stdin.buffer); "
+    code += "print(*sys.modules['aqr._storage']._CLASSES, sep='\\n')"
+    known = subprocess.check_output([sys.executable, "-c", code], input=PICKLES[0].read_bytes())
+    sources = [file.read_text(encoding="utf-8") for file in Path(aqr.__file__).parent.rglob("*.py")]
+    names = re.findall(r'stored\("(.+?)"\)', "".join(sources))
+    assert set(known.decode().splitlines()) == set(names)
 
 
 def test_a_later_format_is_refused():

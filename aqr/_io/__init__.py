@@ -5,8 +5,3 @@ finds the table and `columns` finds each column's type. So they all follow the s
 `tall` is a shortcut through them for long files, which `arrow_text` parses. Files with types of
 their own end in `typed`.
 """
-
-from aqr._io.reader import read_data
-from aqr._io.study.function import read_study
-
-__all__ = ["read_data", "read_study"]

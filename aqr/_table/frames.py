@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from aqr._errors import DataError
-from aqr._io import read_data
 
 
 def library_of(value: Any) -> str:
@@ -17,6 +16,8 @@ def library_of(value: Any) -> str:
 
 def as_frame(data: Any, argument: str) -> pd.DataFrame:
     if isinstance(data, str | os.PathLike):
+        from aqr._io.reader import read_data
+
         data = read_data(data)
     elif isinstance(data, Mapping):
         data = _from_mapping(data, argument)

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from aqr._io.programs.h5ad import anndata_matrix, is_h5ad, read_anndata
-from aqr._io.reader import local_path, naming_file
 from aqr._support.arrays import Array, Ints
 from aqr._table.cells import Column, Reading, clean_column
 from aqr._table.frames import as_frame, library_of
@@ -22,6 +21,8 @@ class InputTable:
 
     def __init__(self, data: Any, argument: str = "data") -> None:
         if is_h5ad(data):
+            from aqr._io.reader import local_path, naming_file
+
             with naming_file(file := local_path(data)):
                 data = read_anndata(file)
         if library_of(data) == "anndata":

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from aqr._io import read_data
+from aqr._io.reader import read_data
 from aqr.datasets._birthweight import fetch_birthweight
 from aqr.datasets._folder import FOLDER
 

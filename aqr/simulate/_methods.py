@@ -12,8 +12,6 @@ from aqr._errors import AqrError
 from aqr._methods.aqfs.function import aqfs
 from aqr._methods.aqfs.registry import SELECTORS, FromData
 from aqr._methods.aqreg.function import aqreg
-from aqr._methods.marginal.functions import qasis, qsis
-from aqr._methods.penalised.function import qscad
 from aqr._model.selection_result import SelectionResult
 from aqr.simulate._examples import example
 
@@ -98,9 +96,13 @@ class Trial:
         if name == "aqfs":
             return Outcome("screening", self._path[0].screened, self._path[1])
         if name in ("qsis", "qasis"):
+            from aqr._methods.marginal.functions import qasis, qsis
+
             result, seconds = self._time(qsis if name == "qsis" else qasis)
             return Outcome("screening", result.screened, seconds)
         if name == "qscad":
+            from aqr._methods.penalised.function import qscad
+
             formula = _FORMULA + "".join(f" + bs({curve})" for curve in self.curves)
             result, seconds = self._time(qscad, formula)
             lines = [term for term in result.selected if term in self.data]

@@ -3,14 +3,13 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from aqr._errors import AqrError, warn
 from aqr._methods.aqfs.registry import SELECTORS, FromPath
 from aqr._methods.aqfs.selection import Selection, criteria_table
-from aqr._methods.aqfs.selectors.averaged import AveragedSelection
 from aqr._methods.aqfs.selectors.nested import NestedSelection
 from aqr._model import study
 from aqr._model.additive import AdditiveFit
@@ -23,6 +22,9 @@ from aqr._report.summary import Summary, Table, join_names
 from aqr._storage import stored
 from aqr._support.arrays import Floats
 from aqr._support.checks import check_choice, check_count, check_fraction, explains_options
+
+if TYPE_CHECKING:
+    from aqr._methods.aqfs.selectors.averaged import AveragedSelection
 
 
 class _NotAveragedError(AqrError, AttributeError):
@@ -89,7 +91,9 @@ class AQFSResult(SelectionResult):
         return self._selection.path(self._screening)
 
     @property
-    def _averaged(self) -> AveragedSelection:
+    def _averaged(self) -> "AveragedSelection":
+        from aqr._methods.aqfs.selectors.averaged import AveragedSelection
+
         if isinstance(self._selection, AveragedSelection):
             return self._selection
         raise _NotAveragedError(

@@ -18,7 +18,6 @@ from aqr._methods.average.search.groups import LEVEL, LIKELY, Group, find_groups
 from aqr._methods.average.variables import Variables, in_runs
 from aqr._storage import stored
 from aqr._support.arrays import Floats
-from aqr._support.threads import Team, available_threads
 
 _FITTED_DRAWS, _FITTED_CELLS = 60, 40_000  # the draws that predictions average, and times the rows
 _MOST_DRAWS = 8  # times those asked for: they are doubled while a finding is in doubt
@@ -71,7 +70,7 @@ def average(
     chains = Chains(variables, observations, seed, tick)
     scale, response, noise = chains.working.scale, chains.working.response, chains.working.noise
     # The sampler uses one core, so another decomposes the kernels that do not depend on its draws.
-    team = Team(available_threads())
+    team = chains.working.team
     linear = team.start(partial(Process.of, chains.working.linear(), noise))
     smooth = team.start(
         partial(Process.of_kernel, over_all(variables, "gaussian"), variables, noise)
@@ -86,7 +85,7 @@ def average(
 
     findings = [group for group in groups if group.probability >= LEVEL and group.moves[0] > LIKELY]
     fitted = sample.thinned(int(np.clip(_FITTED_CELLS // variables.n_rows, 4, _FITTED_DRAWS)))
-    centre = team.start(
+    stack = team.start(
         partial(fit_centre, variables, response, linear(), smooth(), fitted, findings)
     )
 
@@ -98,7 +97,7 @@ def average(
         {members[0]: prior_deviations(variables, models, members) for members in held},
     )  # fmt: skip
     effects = lead_model.using(linear().covariance).effects()  # the result keeps no large factors
-    centre, errors = centre()
+    centre, errors = stack()
     tick()
     shaping = [
         *variables.kept,

@@ -185,7 +185,7 @@ class Variables:
                 fill(source[places], n, priors.CURVE, columns[:, run])
             else:
                 both = np.hstack([source[places], new[places]])
-                room = np.empty((WIDTH, *both.shape), dtype)
+                room: Array = np.empty((WIDTH, *both.shape), dtype)
                 columns[:, run] = fill(both, n, priors.CURVE, room)[..., n:]
         columns, is_number = columns.swapaxes(0, 1), self.is_number[owners]
         columns[~self.is_curved[owners], 1:] = 0

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import aqr._methods.average.released.model  # noqa: F401  # so that stored averages open
 from aqr._formula.candidates import CandidateNames
 from aqr._methods.aqfs.selection import Search, Selection
 from aqr._methods.average.base import Finding, ModelAverage

@@ -67,7 +67,8 @@ class _Part(NamedTuple):
 
 
 def fit_centre(
-    variables: Variables, response: Floats, linear: Process, smooth: Process, models: Models, findings: list[Group],
+    variables: Variables, response: Floats, linear: Process, smooth: Process, models: Models,
+    findings: list[Group],
 ) -> tuple[Centre, Floats]:  # fmt: skip
     """Return the centre, and its held-out errors."""
     from scipy.linalg import cho_solve

@@ -107,7 +107,7 @@ class Chains:
         promise, terms = self._promise.copy(), self._models.terms
         held = np.unique(terms[terms != NONE])
         promise[held] = np.inf
-        count = min(most, np.count_nonzero(promise > _NEGLIGIBLE))
+        count = min(most, int(np.count_nonzero(promise > _NEGLIGIBLE)))
         count = min(max(count, len(held) + _PILOT_TERMS // 2), len(promise))
         best = np.flatnonzero(promise >= np.partition(promise, -count)[-count])
         best = best[np.argsort(-promise[best], kind="stable")[:count]]

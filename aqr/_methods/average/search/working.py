@@ -9,7 +9,7 @@ from aqr._engine.observations import Observations
 from aqr._methods.average import priors
 from aqr._methods.average.covariance import Covariance, Noise
 from aqr._methods.average.fit.regression import Fit, average_fit
-from aqr._methods.average.kernels import Factorisation, over_all
+from aqr._methods.average.kernels import over_all
 from aqr._methods.average.search import scores
 from aqr._methods.average.search.sampler import NONE, Models, Regressions, Target
 from aqr._methods.average.variables import Variables, in_runs, row_products
@@ -38,15 +38,15 @@ class WorkingResponses:
 
     def __init__(self, variables: Variables, observations: Observations) -> None:
         self._variables, self._observations = variables, observations
-        self._team, self._location = Team(available_threads()), None
+        self.team = Team(available_threads())
         # If a model can hold every candidate, a background would only hide them.
         self.has_background = variables.n_candidates > priors.most_terms(variables.n_rows)
-        self.linear = self._team.start(
-            partial(over_all(variables, "linear").factorised, variables.values)
-        )
+        kernel = over_all(variables, "linear")
+        self.linear = self.team.start(partial(kernel.factorised, variables.values))
         self.fixed, self._scales = variables.fixed(), scores.possible_scales(observations)
         self.scale, ones = self._scales[0], np.ones(variables.n_rows)
         self._take_scores(self.scale.forward(observations.y), ones, ones)
+        self._decompose()
 
     def _take_scores(self, errors: Floats, inflation: Floats, spreads: Floats) -> None:
         observations = self._observations
@@ -67,22 +67,22 @@ class WorkingResponses:
             for own in (self.noise, noise)
         )
         self._shape = Covariance(noise, None, self.fixed[:1])
-        if self._location is None or not self._location.noise.equals(self.noise):
-            self._location = Covariance(self.noise, None, self.fixed)
-            linear, location, fixed = self.linear, self._location, self.fixed
-            self._with_background = (
-                self._team.start(lambda: Covariance(location.noise, linear().features, fixed))
-                if self.has_background
-                else lambda: location
-            )
+
+    def _decompose(self) -> None:
+        """Another core adds the background to the location's covariance, during the next scan."""
+        plain = self._location = Covariance(self.noise, None, self.fixed)
+        linear, fixed = self.linear if self.has_background else None, self.fixed
+        self._with_background = self.team.start(
+            lambda: Covariance(plain.noise, linear().features, fixed) if linear else plain
+        )
 
     def _fit(self, models: Models, score: int, responses: Floats) -> Fit:
         terms, deviations = models.deviations(score)
         columns = self._variables.columns(terms, for_shape=score > 0)
-        return average_fit(
-            self._shape if score else self._with_background(), columns.reshape(-1, responses.shape[1]),
-            deviations, priors.BACKGROUND_RATIOS[models.ratios * (not score)], responses,
-        )  # fmt: skip
+        covariance = self._shape if score else self._with_background()
+        ratios = priors.BACKGROUND_RATIOS[models.ratios * (not score)]
+        columns = columns.reshape(-1, responses.shape[1])
+        return average_fit(covariance, columns, deviations, ratios, responses)
 
     def renew(self, models: Models) -> None:
         """Choose the scale and the spreads by these models' held-out errors, and score those."""
@@ -107,6 +107,8 @@ class WorkingResponses:
         which, best = divmod(int(np.argmax(likelihoods)), len(self._scales))
         self.scale = self._scales[best]
         self._take_scores(errors[best], fit.inflation, spreads[which])
+        if not self.noise.equals(self._location.noise):
+            self._decompose()
 
     def target(self, terms: Ints, n_first: int, ratios: Ints, dtype: type = float) -> Target:
         """Return the posterior among these terms, for models that hold only the first few."""
