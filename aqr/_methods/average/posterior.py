@@ -85,9 +85,8 @@ def average(
 
     findings = [group for group in groups if group.probability >= LEVEL and group.moves[0] > LIKELY]
     fitted = sample.thinned(int(np.clip(_FITTED_CELLS // variables.n_rows, 4, _FITTED_DRAWS)))
-    stack = team.start(
-        partial(fit_centre, variables, response, linear(), smooth(), fitted, findings)
-    )
+    centre, errors = fit_centre(variables, response, linear(), smooth(), fitted, findings, team)
+    tick()
 
     likely = [group for group in groups if group.probability >= LIKELY]
     held = [[j] for j in variables.kept] + [group.members for group in likely]
@@ -97,8 +96,6 @@ def average(
         {members[0]: prior_deviations(variables, models, members) for members in held},
     )  # fmt: skip
     effects = lead_model.using(linear().covariance).effects()  # the result keeps no large factors
-    centre, errors = stack()
-    tick()
     shaping = [
         *variables.kept,
         *(g.lead for g in likely if g.probability * g.changes_shape >= LEVEL),

@@ -5,6 +5,7 @@ those errors least (Wolpert 1992; Breiman 1996).
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from aqr._methods.average.search.sampler import Models
 from aqr._methods.average.variables import WIDTH, Variables
 from aqr._storage import stored
 from aqr._support.arrays import Array, Floats, Ints
+from aqr._support.threads import Team
 
 _RATIOS = np.append(0, 10 ** np.arange(-1.5, 7.1, 0.5))
 _EVENNESS = 4.0  # the ridge that draws the stack towards equal shares, in rows
@@ -68,7 +70,7 @@ class _Part(NamedTuple):
 
 def fit_centre(
     variables: Variables, response: Floats, linear: Process, smooth: Process, models: Models,
-    findings: list[Group],
+    findings: list[Group], team: Team,
 ) -> tuple[Centre, Floats]:  # fmt: skip
     """Return the centre, and its held-out errors."""
     from scipy.linalg import cho_solve
@@ -98,10 +100,10 @@ def fit_centre(
     if findings:
         squares = np.square(parts[0].fit.coefficients * design.std(axis=1))[n_fixed:]
         sizes = np.bincount((terms % variables.count).repeat(WIDTH), squares, variables.count)
-        parts += [
-            fit_likeliest(Process.of_kernel(k, variables, noise), with_terms)
-            for k in _joint_kernels(variables, findings, sizes)
-        ]
+        among, with_all = _joint_kernels(variables, findings, sizes)
+        last = team.start(partial(Process.of_kernel, with_all, variables, noise))
+        parts.append(fit_likeliest(Process.of_kernel(among, variables, noise), with_terms))
+        parts.append(fit_likeliest(last(), with_terms))
     errors = np.array([part.fit.errors[0] for part in parts])
     shares = stacking_shares(errors, noise.precisions)
     used = [

@@ -1,13 +1,7 @@
 """A Gibbs sampler of the model's terms, whose chains advance together as the first axis of arrays.
 
-For a score y with the precision P, and a model's columns Z scaled by their prior deviations, the
-evidence is
-
-    det(P)^(1/2) det(I + Z'PZ)^(-1/2) Q^(-dof/2),
-
-where Q is the ridge regression's penalised sum of squares. A step takes out one term, or none, and
-draws what replaces it from its exact conditional. That is a step of forward selection with a
-softmax in place of the maximum, so near-copies swap freely.
+A step takes out one term, or none, and draws what replaces it from its exact conditional. That is a
+step of forward selection with a softmax in place of the maximum, so near-copies swap freely.
 """
 
 from typing import NamedTuple
@@ -15,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from aqr._methods.average import priors
-from aqr._methods.average.covariance import Covariance
-from aqr._methods.average.variables import WIDTH, row_products
+from aqr._methods.average.search.evidence import Regressions, form_deviations
+from aqr._methods.average.variables import WIDTH
 from aqr._support.arrays import Array, Bools, Floats, Ints
 
 NONE = -1  # for a term or a form
@@ -24,148 +18,6 @@ N_SCORES = 3
 _MOVES = np.array(list(priors.MOVES), np.float32)
 _MOVE_LOG_PRIOR = np.log(list(priors.MOVES.values()), dtype=np.float32)[:, None]
 _IMPOSSIBLE = -1e30
-_FAST = np.float32
-_ROUNDING = 30 * float(np.finfo(_FAST).eps)
-
-
-def form_deviations(sizes: dict[float, float]) -> Floats:
-    """Return the prior deviations of a term's columns in each form, and last in the form NONE.
-
-    The forms are a line of each size, and then a curve of each size.
-    """
-    roots = np.sqrt(list(sizes))[:, None]
-    return np.vstack([roots * np.eye(WIDTH)[0], roots * np.ones(WIDTH), np.zeros(WIDTH)])
-
-
-def _products(columns: Array, n_first: int, scores: Array, weights: Array) -> list[Array]:
-    """Return the `gram`, `own` and `squares` of `Regressions`, under each row of weights."""
-    width, m, n = columns.shape
-    flat, weighted = columns.reshape(width * m, n), scores * weights
-    leading = np.multiply(columns[:, :n_first].swapaxes(0, 1), weights[:, None, None], order="C")
-    gram = (leading.reshape(len(weights) * n_first * width, n) @ flat.T).reshape(
-        len(weights), n_first, width, width * m
-    )
-    own = np.zeros((width + 1, width, len(weighted), m), columns.dtype)
-    for a in range(width):
-        for b in range(a + 1):
-            own[a, b] = weights @ (columns[a] * columns[b]).T
-    own[width] = (weighted @ flat.T).reshape(-1, width, m).swapaxes(0, 1)
-    return [gram, own, row_products(weighted, scores)]
-
-
-class Regressions(NamedTuple):
-    """The cross-products of m terms. A variant is one of the background's ratios, or a score."""
-
-    gram: Array  # (ratios, k, width, width m): the first k terms' columns with every term's
-    own: Array  # (width + 1, width, variants, m): each term's with its own, and then with the score
-    squares: Floats  # (variants,): of the score
-    dof: float
-    form_log_prior: Array  # (forms, m)
-    deviations: Floats
-    ridges: Array  # (sizes, 1, 1): the prior precisions
-
-    @classmethod
-    def of(
-        cls, columns: Array, n_first: int, scores: Floats, covariance: Covariance, ratios: Floats,
-        sizes: dict[float, float], line_chances: Floats,
-    ) -> "Regressions":  # fmt: skip
-        """Take (width, m, rows) whitened columns, and either one score or one ratio."""
-        (width, m, n), dtype = columns.shape, columns.dtype
-        white = covariance.whiten(scores).astype(dtype)
-        parts = _products(columns, n_first, white, np.ones((1, n), dtype))
-        # Rounding must not leave the products of near-copies indefinite.
-        first, each = np.arange(n_first)[:, None], np.arange(width)
-        parts[0][0, first, each, first + m * each] *= 1 + 30 * np.finfo(dtype).eps
-        if ratios.any():
-            directions, shares = (
-                covariance.directions.astype(dtype, copy=False),
-                covariance.shares(ratios),
-            )
-            columns = (columns.reshape(-1, n) @ directions.T).reshape(width, m, -1)
-            white, most = white @ directions.T, shares.max(axis=0, keepdims=True)
-            for part, lost in zip(
-                parts, _products(columns, n_first, white, most.astype(dtype)), strict=True
-            ):
-                part -= lost
-            if len(ratios) > 1:  # the smaller ratios add to that, so single precision serves
-                columns, white, shares = (a.astype(_FAST) for a in (columns, white, most - shares))
-                least, parts = parts, _products(columns, n_first, white, shares)
-                for part, own in zip(parts, least, strict=True):
-                    part += own.astype(_FAST)
-        gram, own, squares = parts
-        shapes = np.log(np.maximum([line_chances, 1 - line_chances], 1e-300))
-        form_log_prior = shapes[:, None] + np.log(list(sizes.values()))[:, None]
-        return cls(
-            gram.astype(_FAST, copy=False), own.astype(_FAST, copy=False),
-            np.maximum(squares, 1e-20, dtype=float), covariance.dof,
-            form_log_prior.reshape(-1, m).astype(_FAST), form_deviations(sizes)[:, :width].copy(),
-            1 / np.array(list(sizes), _FAST)[:, None, None],
-        )  # fmt: skip
-
-    def _fit(
-        self, variants: Ints, terms: Ints, forms: Ints
-    ) -> tuple[Array, Floats, Floats, Floats]:
-        """Return the models' rows of `gram`, their deviations, the factor of I + Z'PZ, and Z'Py."""
-        count, (width, _, m) = len(terms), self.own.shape[1:]
-        deviations, each = (
-            self.deviations.take(forms, 0).reshape(count, -1),
-            np.arange(count)[:, None],
-        )
-        is_unused = deviations == 0
-        used = is_unused.argsort(kind="stable")[:, : is_unused.shape[1] - is_unused.sum(1).min()]
-        at, columns = np.divmod(used, width)
-        deviations, places, variants = deviations[each, used], terms[each, at], variants[:, None]
-        cross = self.gram[variants % len(self.gram), places, columns]
-        gram = cross[each, :, places + m * columns] * deviations[:, :, None]
-        gram *= deviations[:, None]
-        diagonal = gram.reshape(count, -1)[:, :: used.shape[1] + 1]
-        diagonal += 1 + _ROUNDING * np.abs(diagonal)
-        sums = deviations * self.own[width, columns, variants, places]
-        return cross, deviations, np.linalg.cholesky(gram), sums[..., None]
-
-    def _left(self, variants: Ints, fitted: Floats) -> Floats:
-        squares = self.squares[variants]
-        return np.maximum(squares - row_products(fitted, fitted), 1e-6 * squares)
-
-    def log_evidence(self, variants: Ints, terms: Ints, forms: Ints) -> Floats:
-        """Return each model's, but for det(P)."""
-        _, _, factor, sums = self._fit(variants, terms, forms)
-        fitted: Array = np.linalg.solve(factor, sums)[..., 0]
-        half_log_determinant = np.log(factor.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        return -half_log_determinant - self.dof / 2 * np.log(self._left(variants, fitted))
-
-    def log_odds(self, variants: Ints, terms: Ints, forms: Ints) -> Array:
-        """Return the Bayes factor of adding each term in each form, times the form's prior.
-
-        Its shape is (forms, models, m).
-        """
-        # Regress the models' own terms out of all the others, and out of the score.
-        own, width = self.own.take(variants, axis=2), self.own.shape[1]
-        cross, deviations, factor, sums = self._fit(variants, terms, forms)
-        inverse = np.linalg.inv(factor)
-        fitted = (inverse @ sums)[..., 0]
-        loadings = (inverse * deviations[:, None]).astype(_FAST) @ cross
-        own[width] -= (
-            (fitted[:, None].astype(_FAST) @ loadings).reshape(len(terms), width, -1).swapaxes(0, 1)
-        )
-        own[width] /= np.sqrt(self._left(variants, fitted)).astype(_FAST)[:, None]
-        loadings = loadings.reshape(*fitted.shape, width, own.shape[3])
-        own[:width] -= np.einsum("ckaj,ckbj->abcj", loadings, loadings)
-
-        # Eliminate a term's columns in turn, at every size. After the first, it is a line.
-        g = [list(row[: a + 1]) for a, row in enumerate(own)]
-        shrinkage, share_left = logs = np.ones((2, width, len(self.ridges), *own.shape[2:]), _FAST)
-        for a in range(width):
-            pivot = np.maximum(g[a][a], 0) + self.ridges
-            for b in range(a + 1, width + 1):
-                slope = g[b][a] / pivot
-                for c in range(a + 1, min(b + 1, width)):
-                    g[b][c] = g[b][c] - slope * g[c][a]
-            np.multiply(shrinkage[a - 1], self.ridges / pivot, out=shrinkage[a])
-            np.subtract(share_left[a - 1], slope * g[width][a], out=share_left[a])
-        ends = slice(None, None, width - 1)
-        logs = np.log(shrinkage[ends]) - self.dof * np.log(np.maximum(share_left[ends], 1e-6))
-        return logs.reshape(-1, *own.shape[2:]) / 2 + self.form_log_prior[:, None]
 
 
 class Models(NamedTuple):
@@ -183,6 +35,11 @@ class Models(NamedTuple):
     @property
     def sizes(self) -> Ints:
         return (self.terms != NONE).sum(axis=1)
+
+    @property
+    def width(self) -> int:
+        """How much of the room any model uses, or 1."""
+        return max(int(self.sizes.max()), 1)
 
     def take(self, which: Ints) -> "Models":
         return Models(*(part[which] for part in self))
@@ -223,7 +80,7 @@ class Target(NamedTuple):
 
         Return also their parts: by the scores that the term moves, and by its form in each score.
         """
-        count, width = len(models.terms), max(models.sizes.max(), 1)
+        count, width = len(models.terms), models.width
         terms, forms = models.terms[:, :width], models.forms[:, :, :width]
         location = self.location.log_odds(models.ratios, terms, forms[:, 0])
         shape = self.shape.log_odds(
@@ -284,9 +141,9 @@ def redraw_ratio(target: Target, models: Models, rng: np.random.Generator) -> Fl
     count, n_ratios = len(models.terms), len(target.ratio_log_prior)
     if n_ratios == 1:
         return np.ones((count, 1))
-    each = models.take(np.arange(count).repeat(n_ratios))
-    ratios = np.tile(np.arange(n_ratios), count)
-    logs = target.location.log_evidence(ratios, each.terms, each.forms[:, 0]).reshape(count, -1)
+    (chains, ratios), width = np.divmod(np.arange(count * n_ratios), n_ratios), models.width
+    terms, forms = models.terms[chains, :width], models.forms[chains, 0, :width]
+    logs = target.location.log_evidence(ratios, terms, forms).reshape(count, -1)
     logs += target.ratio_log_prior
     models.ratios[:] = _draw(logs, rng)
     return np.exp(logs - log_sum(logs, 1)[:, None])

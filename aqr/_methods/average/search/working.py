@@ -11,7 +11,8 @@ from aqr._methods.average.covariance import Covariance, Noise
 from aqr._methods.average.fit.regression import Fit, average_fit
 from aqr._methods.average.kernels import over_all
 from aqr._methods.average.search import scores
-from aqr._methods.average.search.sampler import NONE, Models, Regressions, Target
+from aqr._methods.average.search.evidence import Regressions
+from aqr._methods.average.search.sampler import NONE, Models, Target
 from aqr._methods.average.variables import Variables, in_runs, row_products
 from aqr._support.arrays import Array, Floats, Ints
 from aqr._support.threads import Team, available_threads
