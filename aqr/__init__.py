@@ -5,7 +5,15 @@ import typing as _typing
 
 from aqr import _old_names
 from aqr._errors import AqrError, AqrWarning, DataError, FormulaError
+from aqr._methods.aqfs.function import aqfs
+from aqr._methods.aqfs.result import AQFSResult
+from aqr._methods.aqreg.function import aqreg
+from aqr._model.additive import AdditiveFit
+from aqr._model.anova import anova
+from aqr._model.quantile_set import QuantileSet
+from aqr._report.summary import Summary
 from aqr._support import hints as _hints
+from aqr._table.wide import WideTable
 from aqr._version import __version__
 
 if _typing.TYPE_CHECKING:
@@ -14,9 +22,6 @@ if _typing.TYPE_CHECKING:
     from aqr._io.study.function import read_study
     from aqr._methods.adjusted.function import adjusted_effect
     from aqr._methods.adjusted.result import AdjustedEffect
-    from aqr._methods.aqfs.function import aqfs
-    from aqr._methods.aqfs.result import AQFSResult
-    from aqr._methods.aqreg.function import aqreg
     from aqr._methods.associations.function import associations
     from aqr._methods.associations.result import AssociationsResult
     from aqr._methods.boosting.function import gamboost
@@ -27,11 +32,6 @@ if _typing.TYPE_CHECKING:
     from aqr._methods.penalised.result import QSCADResult
     from aqr._methods.resample.function import resample
     from aqr._methods.resample.result import ResampleResult
-    from aqr._model.additive import AdditiveFit
-    from aqr._model.anova import anova
-    from aqr._model.quantile_set import QuantileSet
-    from aqr._report.summary import Summary
-    from aqr._table.wide import WideTable
 
 __all__ = [
     "AQFSResult",
@@ -66,16 +66,13 @@ __all__ = [
     "simulate",
 ]
 
-# Each name is imported when it is first used, so that no call waits for the other methods.
+# These are imported when they are first used, so that no call waits for the other methods.
 _SUBMODULES = ("datasets", "simulate", "sklearn")
 _HOMES = {
     "read_data": "_io.reader",
     "read_study": "_io.study.function",
     "adjusted_effect": "_methods.adjusted.function",
     "AdjustedEffect": "_methods.adjusted.result",
-    "aqfs": "_methods.aqfs.function",
-    "AQFSResult": "_methods.aqfs.result",
-    "aqreg": "_methods.aqreg.function",
     "associations": "_methods.associations.function",
     "AssociationsResult": "_methods.associations.result",
     "gamboost": "_methods.boosting.function",
@@ -87,11 +84,6 @@ _HOMES = {
     "QSCADResult": "_methods.penalised.result",
     "resample": "_methods.resample.function",
     "ResampleResult": "_methods.resample.result",
-    "AdditiveFit": "_model.additive",
-    "anova": "_model.anova",
-    "QuantileSet": "_model.quantile_set",
-    "Summary": "_report.summary",
-    "WideTable": "_table.wide",
 }
 
 _old_names.install()

@@ -8,6 +8,7 @@ import numpy as np
 from aqr._methods.average.variables import Variables, in_runs
 from aqr._storage import stored
 from aqr._support.arrays import Array, Floats, Ints
+from aqr._support.threads import Team, available_threads
 
 # Up to so many rows a kernel is exact. Beyond, it is Nystrom's, on evenly spaced landmarks.
 _EXACT_ROWS = 600
@@ -18,6 +19,13 @@ def landmarks_of(variables: Variables) -> Ints:
     n, width = variables.n_rows, len(variables.values)
     count = n if n <= _EXACT_ROWS else int(np.clip(width // 3, 150, _EXACT_ROWS))
     return np.linspace(0, n - 1, count).round().astype(np.intp)
+
+
+def team_for(variables: Variables) -> Team:
+    """Return the threads that decompose kernels: just one, if several at once would be large."""
+    cells = len(landmarks_of(variables)) * variables.n_rows
+    is_small = cells <= max(_EXACT_ROWS**2, variables.values.size // 4)
+    return Team(min(available_threads(), 2) if is_small else 1)
 
 
 @stored("kernel")

@@ -71,10 +71,11 @@ def average(
     scale, response, noise = chains.working.scale, chains.working.response, chains.working.noise
     # The sampler uses one core, so another decomposes the kernels that do not depend on its draws.
     team = chains.working.team
-    linear = team.start(partial(Process.of, chains.working.linear(), noise))
-    smooth = team.start(
-        partial(Process.of_kernel, over_all(variables, "gaussian"), variables, noise)
-    )
+    gaussian = over_all(variables, "gaussian")
+    processes = {
+        "linear": team.start(partial(Process.of, chains.working.linear(), noise)),
+        "gaussian": team.start(partial(Process.of_kernel, gaussian, variables, noise)),
+    }
     sample = chains.draw(n_draws)
     groups = find_groups(sample, chains)
     while any(g.is_unsteady for g in groups) and len(sample.models.terms) < _MOST_DRAWS * n_draws:
@@ -83,11 +84,6 @@ def average(
     models = sample.models
     del chains
 
-    findings = [group for group in groups if group.probability >= LEVEL and group.moves[0] > LIKELY]
-    fitted = sample.thinned(int(np.clip(_FITTED_CELLS // variables.n_rows, 4, _FITTED_DRAWS)))
-    centre, errors = fit_centre(variables, response, linear(), smooth(), fitted, findings, team)
-    tick()
-
     likely = [group for group in groups if group.probability >= LIKELY]
     held = [[j] for j in variables.kept] + [group.members for group in likely]
     lead_model = LeadModel(
@@ -95,7 +91,12 @@ def average(
         priors.BACKGROUND_RATIOS[int(np.median(models.ratios))],
         {members[0]: prior_deviations(variables, models, members) for members in held},
     )  # fmt: skip
-    effects = lead_model.using(linear().covariance).effects()  # the result keeps no large factors
+    effects = lead_model.using(processes["linear"]().covariance).effects()
+
+    findings = [group for group in groups if group.probability >= LEVEL and group.moves[0] > LIKELY]
+    fitted = sample.thinned(int(np.clip(_FITTED_CELLS // variables.n_rows, 4, _FITTED_DRAWS)))
+    centre, errors = fit_centre(variables, response, processes, fitted, findings, team)
+    tick()
     shaping = [
         *variables.kept,
         *(g.lead for g in likely if g.probability * g.changes_shape >= LEVEL),

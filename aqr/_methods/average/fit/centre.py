@@ -4,6 +4,7 @@ Each kernel gives a fit whose held-out errors are known exactly. The stack is th
 those errors least (Wolpert 1992; Breiman 1996).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -69,13 +70,16 @@ class _Part(NamedTuple):
 
 
 def fit_centre(
-    variables: Variables, response: Floats, linear: Process, smooth: Process, models: Models,
-    findings: list[Group], team: Team,
+    variables: Variables, response: Floats, processes: dict[str, Callable[[], Process]],
+    models: Models, findings: list[Group], team: Team,
 ) -> tuple[Centre, Floats]:  # fmt: skip
-    """Return the centre, and its held-out errors."""
+    """Return the centre, and its held-out errors.
+
+    The linear and the Gaussian process are taken out of `processes`, to free each one's memory.
+    """
     from scipy.linalg import cho_solve
 
-    noise, (terms, of_terms) = linear.covariance.noise, models.deviations(0)
+    noise, (terms, of_terms) = processes["linear"]().covariance.noise, models.deviations(0)
     design = _design(variables, terms)
     n_fixed = len(design) - of_terms.shape[1]
     with_terms = np.hstack([np.full((len(of_terms), n_fixed), priors.FLAT**0.5), of_terms])
@@ -94,8 +98,8 @@ def fit_centre(
         return fit(process, deviations, np.full(len(deviations), ratio))
 
     parts = [
-        fit(linear, with_terms, priors.BACKGROUND_RATIOS[models.ratios]),
-        fit_likeliest(smooth, kept_alone),
+        fit(processes.pop("linear")(), with_terms, priors.BACKGROUND_RATIOS[models.ratios]),
+        fit_likeliest(processes.pop("gaussian")(), kept_alone),
     ]
     if findings:
         squares = np.square(parts[0].fit.coefficients * design.std(axis=1))[n_fixed:]

@@ -109,7 +109,7 @@ class LeadModel:
         return Covariance(self.noise, kernel.factorised(values).features if self.ratio else None)
 
     def using(self, covariance: Covariance) -> "LeadModel":
-        """Return a copy that need not decompose the background again."""
+        """Return a copy that holds this large decomposition, so that the result does not."""
         copy = replace(self)
         vars(copy)["_covariance"] = covariance
         return copy

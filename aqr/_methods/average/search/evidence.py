@@ -8,6 +8,7 @@ where Q is the penalised sum of squares. The arrays are small, so the time goes 
 NumPy calls, and every call takes all the models at once.
 """
 
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -29,18 +30,19 @@ def form_deviations(sizes: dict[float, float]) -> Floats:
     return np.vstack([roots * np.eye(WIDTH)[0], roots * np.ones(WIDTH), np.zeros(WIDTH)])
 
 
-def _products(columns: Array, scores: Array, weights: Array, n_first: int) -> list[Array]:
-    """Return the `gram`, `own` and `squares` of `Regressions`, under each row of weights."""
-    (width, m, n), count = columns.shape, len(weights)
-    flat, weighted = columns.reshape(width * m, n), scores * weights
-    leading = np.multiply(columns[:, :n_first].swapaxes(0, 1), weights[:, None, None], order="C")
-    gram = leading.reshape(count * n_first * width, n) @ flat.T
+def _products(columns: Array, scores: Array, weights: Array | None, n_first: int) -> list[Array]:
+    """Return the `gram`, `own` and `squares` of `Regressions`, under each row of any weights."""
+    (width, m, n), count = columns.shape, 1 if weights is None else len(weights)
+    flat, leading, weighted = columns.reshape(width * m, n), columns[:, :n_first], scores
+    if weights is not None:
+        leading, weighted = leading * weights[:, None, None], scores * weights
+    gram = leading.reshape(count * width * n_first, n) @ flat.T
     own = np.zeros((width + 1, width, len(weighted), m), columns.dtype)
-    for a in range(width):
-        for b in range(a + 1):
-            own[a, b] = weights @ (columns[a] * columns[b]).T
+    for a, b in combinations_with_replacement(range(width), 2):
+        pair = columns[a], columns[b]
+        own[b, a] = row_products(*pair) if weights is None else weights @ np.multiply(*pair).T
     own[width] = (weighted @ flat.T).reshape(-1, width, m).swapaxes(0, 1)
-    return [gram.reshape(count, n_first, width, width * m), own, row_products(weighted, scores)]
+    return [gram.reshape(count, width, n_first, width * m), own, row_products(weighted, scores)]
 
 
 def _products_by_ratio(
@@ -48,10 +50,10 @@ def _products_by_ratio(
 ) -> list[Array]:
     """Return them less what the background takes of them."""
     (width, m, n), dtype = columns.shape, columns.dtype
-    parts = _products(columns, white, np.ones((1, n), dtype), n_first)
+    parts = _products(columns, white, None, n_first)
     # Rounding must not leave the products of near-copies indefinite.
     first, each = np.arange(n_first)[:, None], np.arange(width)
-    parts[0][0, first, each, first + m * each] *= 1 + 30 * np.finfo(dtype).eps
+    parts[0][0, each, first, first + m * each] *= 1 + 30 * np.finfo(dtype).eps
     if not ratios.any():
         return parts
     directions = covariance.directions.astype(dtype, copy=False)
@@ -71,7 +73,7 @@ def _products_by_ratio(
 class Regressions(NamedTuple):
     """The cross-products of m terms. A variant is one of the background's ratios, or a score."""
 
-    gram: Array  # (ratios, k, width, width m): the first k terms' columns with every term's
+    gram: Array  # (ratios, width, k, width m): the first k terms' columns with every term's
     own: Array  # (width + 1, width, variants, m): a lower triangle, then a row with the score
     squares: Floats  # (variants,): of the score
     dof: float
@@ -107,7 +109,7 @@ class Regressions(NamedTuple):
         used = is_unused.argsort(kind="stable")[:, : is_unused.shape[1] - is_unused.sum(1).min()]
         at, columns = np.divmod(used, width)
         deviations, places, variants = deviations[each, used], terms[each, at], variants[:, None]
-        cross = self.gram[variants % len(self.gram), places, columns]
+        cross = self.gram[variants % len(self.gram), columns, places]
         gram = cross[each, :, places + m * columns] * deviations[:, :, None]
         gram *= deviations[:, None]
         diagonal = gram.reshape(count, -1)[:, :: used.shape[1] + 1]

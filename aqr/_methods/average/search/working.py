@@ -9,13 +9,12 @@ from aqr._engine.observations import Observations
 from aqr._methods.average import priors
 from aqr._methods.average.covariance import Covariance, Noise
 from aqr._methods.average.fit.regression import Fit, average_fit
-from aqr._methods.average.kernels import over_all
+from aqr._methods.average.kernels import over_all, team_for
 from aqr._methods.average.search import scores
 from aqr._methods.average.search.evidence import Regressions
 from aqr._methods.average.search.sampler import NONE, Models, Target
 from aqr._methods.average.variables import Variables, in_runs, row_products
 from aqr._support.arrays import Array, Floats, Ints
-from aqr._support.threads import Team, available_threads
 
 _FEWEST_ROWS = 16  # that must carry a column, for it to change the errors' shape
 _MOST_KURTOSIS = 15.0
@@ -39,7 +38,7 @@ class WorkingResponses:
 
     def __init__(self, variables: Variables, observations: Observations) -> None:
         self._variables, self._observations = variables, observations
-        self.team = Team(available_threads())
+        self.team = team_for(variables)
         # If a model can hold every candidate, a background would only hide them.
         self.has_background = variables.n_candidates > priors.most_terms(variables.n_rows)
         kernel = over_all(variables, "linear")
