@@ -93,24 +93,22 @@ def patterns(z: Floats, errors: Floats) -> tuple[Floats, Floats, Floats]:
 
     `z` are the levels as normal quantiles, and `errors` the standardised errors' quantiles there.
     """
-
     slopes = np.minimum(np.gradient(errors, z), _FARTHEST)  # quantiles move more in sparse errors
     errors = np.clip(errors - np.interp(0, z, errors), -_FARTHEST, _FARTHEST)
 
-    def one_tail(knot: float, side: int) -> Floats:
-        """An effect that grows into one tail with the errors."""
-        stretch = np.maximum(side * (errors - np.interp(knot, z, errors)), 0)
-        return np.outer(stretch, stretch)
-
+    # An effect that grows with the errors, from each knot into the lower or the upper tail.
+    gaps = errors - np.interp(_KNOTS, z, errors)[:, None]
+    stretches = np.maximum(gaps[:, None] * [[-1], [1]], 0)
+    one_tail = stretches[..., None] * stretches[:, :, None]
     walk = np.outer(slopes, slopes) * np.minimum.outer(abs(z), abs(z)) * (np.outer(z, z) > 0)
     spread, skew = np.outer(errors, errors) + _WALK * walk, slopes * (z * z - 1)
     table = [
-        (0.10, 1, one_tail(0, -1) + one_tail(0, 1) + walk / 2),  # any curve over tau
+        (0.10, 1, one_tail[_KNOTS.index(0)].sum(axis=0) + walk / 2),  # any curve over tau
         (0.45, 1, np.zeros((len(z), len(z)))),  # a shift
         (0.08, 1, spread),  # a shift and a change of spread
         (0.14, 0, spread),  # a change of spread about the median
         (0.05, 0, np.outer(skew, skew)),
-        *((0.03, 0, one_tail(knot, side)) for knot in _KNOTS for side in (-1, 1)),
+        *((0.03, 0, side) for sides in one_tail for side in sides),
     ]
     chances, shifts, covariances = map(np.array, zip(*table, strict=True))
     return chances, shifts, covariances

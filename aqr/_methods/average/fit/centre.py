@@ -97,17 +97,15 @@ def fit_centre(
         ratio = _likeliest_ratio(process.covariance, columns, response)
         return fit(process, deviations, np.full(len(deviations), ratio))
 
-    parts = [
-        fit(processes.pop("linear")(), with_terms, priors.BACKGROUND_RATIOS[models.ratios]),
-        fit_likeliest(processes.pop("gaussian")(), kept_alone),
-    ]
+    parts = [fit(processes.pop("linear")(), with_terms, priors.BACKGROUND_RATIOS[models.ratios])]
     if findings:
         squares = np.square(parts[0].fit.coefficients * design.std(axis=1))[n_fixed:]
         sizes = np.bincount((terms % variables.count).repeat(WIDTH), squares, variables.count)
         among, with_all = _joint_kernels(variables, findings, sizes)
-        last = team.start(partial(Process.of_kernel, with_all, variables, noise))
-        parts.append(fit_likeliest(Process.of_kernel(among, variables, noise), with_terms))
-        parts.append(fit_likeliest(last(), with_terms))
+        processes["among"] = partial(Process.of_kernel, among, variables, noise)
+        processes["with all"] = team.start(partial(Process.of_kernel, with_all, variables, noise))
+    parts.append(fit_likeliest(processes.pop("gaussian")(), kept_alone))
+    parts += [fit_likeliest(processes.pop(name)(), with_terms) for name in list(processes)]
     errors = np.array([part.fit.errors[0] for part in parts])
     shares = stacking_shares(errors, noise.precisions)
     used = [

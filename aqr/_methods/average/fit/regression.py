@@ -5,6 +5,7 @@ same with its block of P. Weighting each drawn model by 1 / p(y_i | the other ro
 posterior into that without the row (Gelfand, Dey and Chang 1992), which pays for the selection.
 """
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,8 @@ def average_fit(
     """Average over models. Each has its ratio, and its row of the columns' prior deviations."""
     white = covariance.whiten(np.vstack([columns, responses]))
     rotated, k = white @ covariance.directions.T, len(columns)
-    models, counts = np.unique(np.column_stack([ratios, deviations]), axis=0, return_counts=True)
+    drawn = Counter(map(tuple, np.column_stack([ratios, deviations]).tolist()))
+    models, counts = map(np.array, zip(*sorted(drawn.items()), strict=True))
     fits = []
     for ratio in np.unique(models[:, 0]):
         shares, own = covariance.shares(ratio), models[models[:, 0] == ratio, 1:]

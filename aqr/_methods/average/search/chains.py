@@ -23,7 +23,7 @@ _PILOT_TERMS, _FINAL_TERMS, _FINAL_RATIOS = 64, 160, 5  # on the shortlists
 _NEGLIGIBLE = 0.01  # a term's promise: the square root of its chance of being in the model
 _MOST_STEPS = 6  # between two draws; with fewer terms, about one for each
 _MOST_SWAPS = 7  # terms whose stand-ins a scan looks for
-_SCAN_CELLS, _SCAN_TERMS = 200_000, 128  # a scan takes so many cells at once, or else terms
+_SCAN_CELLS, _SCAN_TERMS = 300_000, 128  # a scan takes so many cells at once, or else terms
 
 
 class Sample(NamedTuple):
@@ -138,5 +138,5 @@ class Chains:
         chances /= len(draws)
         self._promise[shortlist] = np.maximum(self._promise[shortlist], chances.mean(axis=0) ** 0.5)
         inclusion = np.zeros((self.variables.count, N_CHAINS))
-        np.maximum.at(inclusion, target.owners, chances.T)
+        np.maximum.at(inclusion, shortlist % self.variables.count, chances.T)
         return Sample(models, inclusion.T)

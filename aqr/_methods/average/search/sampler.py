@@ -63,6 +63,27 @@ class Models(NamedTuple):
             part[which, last] = NONE
 
 
+class Entry(NamedTuple):
+    """The prior odds that a variable pays once, with its first term in a model."""
+
+    is_paid_by: Bools  # (k + 1, m): by each of the first k terms, and last by NONE
+    is_counted: Bools  # one term of each candidate
+    log_odds: Floats  # by the number of candidates that the model has
+
+    @classmethod
+    def of(cls, owners: Ints, is_kept: Bools, n_first: int, n_candidates: int) -> "Entry":
+        is_paid_by = (np.append(owners[:n_first], NONE)[:, None] == owners) | is_kept
+        is_counted = np.zeros(len(owners), bool)
+        is_counted[np.unique(owners, return_index=True)[1]] = True
+        log_odds = priors.log_odds_of_entry(np.arange(n_first + 1), n_candidates)
+        return cls(is_paid_by, is_counted & ~is_kept, log_odds)
+
+    def due(self, terms: Ints) -> Floats:
+        """Return the (models, m) log odds that each term would pay to join each model."""
+        is_paid = self.is_paid_by[terms].any(axis=1)
+        return ~is_paid * self.log_odds[(is_paid & self.is_counted).sum(axis=1), None]
+
+
 class Target(NamedTuple):
     """The posterior over the models that some m terms can make."""
 
@@ -70,10 +91,8 @@ class Target(NamedTuple):
     shape: Regressions  # for the spread and the skew
     ratio_log_prior: Floats  # with the half log of det(P)
     term_log_odds: Floats
-    owners: Ints  # each term's variable
-    is_kept: Bools
     moves_shape: Bools  # whether the term may
-    n_candidates: int
+    entry: Entry
 
     def conditional(self, models: Models) -> tuple[Floats, Floats, tuple[Array, Array]]:
         """Return the (models, m) log odds of adding each term, against adding none.
@@ -85,17 +104,11 @@ class Target(NamedTuple):
         location = self.location.log_odds(models.ratios, terms, forms[:, 0])
         shape = self.shape.log_odds(
             np.arange(2 * count) % 2, terms.repeat(2, axis=0), forms[:, 1:].reshape(-1, width)
-        ).reshape(-1, count, 2, len(self.owners))
+        ).reshape(-1, count, 2, len(self.moves_shape))
         of_shape = np.where(self.moves_shape, log_sum(shape, 0), _IMPOSSIBLE)
         by_score = np.concatenate([log_sum(location, 0)[:, None], of_shape], axis=1)
         by_moves = _MOVES @ by_score + _MOVE_LOG_PRIOR
-
-        held = np.where(terms == NONE, NONE, self.owners[terms])
-        is_paid = (held[:, :, None] == self.owners).any(axis=1) | self.is_kept
-        paid = np.sort(np.where(self.is_kept[terms], NONE, held), axis=1)
-        n_variables = (paid[:, 0] != NONE) + (paid[:, 1:] != paid[:, :-1]).sum(axis=1)
-        entry = priors.log_odds_of_entry(n_variables, self.n_candidates)[:, None]
-        log_odds = log_sum(by_moves, 1) + self.term_log_odds + np.where(is_paid, 0, entry)
+        log_odds = log_sum(by_moves, 1) + self.term_log_odds + self.entry.due(terms)
         which, at = np.nonzero(terms != NONE)
         log_odds[which, terms[which, at]] = _IMPOSSIBLE
         return log_odds, by_moves, (location, shape)
@@ -124,7 +137,7 @@ def redraw_term(target: Target, models: Models, rng: np.random.Generator) -> Flo
     chances[each[:, None], models.terms] = 1
 
     chosen = _draw(log_odds, rng)
-    which = np.flatnonzero(chosen < len(target.owners))
+    which = np.flatnonzero(chosen < len(target.moves_shape))
     chosen, at = chosen[which], sizes[which]
     forms = [
         _draw(location[:, which, chosen].T, rng),

@@ -12,7 +12,7 @@ from aqr._methods.average.fit.regression import Fit, average_fit
 from aqr._methods.average.kernels import over_all, team_for
 from aqr._methods.average.search import scores
 from aqr._methods.average.search.evidence import Regressions
-from aqr._methods.average.search.sampler import NONE, Models, Target
+from aqr._methods.average.search.sampler import NONE, Entry, Models, Target
 from aqr._methods.average.variables import Variables, in_runs, row_products
 from aqr._support.arrays import Array, Floats, Ints
 
@@ -135,8 +135,8 @@ class WorkingResponses:
         ratio_log_prior = priors.BACKGROUND_LOG_PRIOR[ratios]
         return Target(
             location, shape, ratio_log_prior - covariance.log_determinants(values) / 2,
-            variables.term_log_odds(terms), owners, variables.is_kept[owners],
-            carriers >= _FEWEST_ROWS, variables.n_candidates,
+            variables.term_log_odds(terms), carriers >= _FEWEST_ROWS,
+            Entry.of(owners, variables.is_kept[owners], n_first, variables.n_candidates),
         )  # fmt: skip
 
     def _white_columns(self, terms: Ints, for_shape: bool, dtype: type) -> Array:
