@@ -12,6 +12,7 @@ import pytest
 
 import aqr
 from aqr._engine.screening import ranks
+from aqr._methods.average import kernels
 from aqr._support import threads
 from aqr._support.progress import Progress
 
@@ -45,6 +46,26 @@ def test_a_forked_process_works_after_its_parent_used_threads(data, monkeypatch)
     expected = path_and_fit(data)
     with multiprocessing.get_context("fork").Pool(1) as pool:
         assert_same(pool.apply_async(path_and_fit, [data]).get(120), expected)
+
+
+def test_an_average_has_the_same_digits_on_one_thread_and_on_two(data, monkeypatch):
+    results = []
+    for count in (1, 2):
+        monkeypatch.setattr(kernels, "available_threads", lambda count=count: count)
+        result = aqr.aqfs("y ~ .", data.iloc[:, :300], select="average")
+        results.append([result.inclusion, result.predict(data), result.groups])
+    assert len(results[0][2]) > 0  # so that every kernel is fitted
+    assert all(first.equals(second) for first, second in zip(*results, strict=True))
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_started_work_is_done_once_and_its_error_reaches_the_caller(size):
+    team, workers = threads.Team(size), []
+    result = team.start(lambda: workers.append(threading.current_thread()) or "done")
+    assert result() == result() == "done"
+    assert [worker is threading.current_thread() for worker in workers] == [size == 1]
+    with pytest.raises(ZeroDivisionError):
+        team.start(lambda: 1 / 0)()
 
 
 def test_workers_use_one_thread_each(monkeypatch):

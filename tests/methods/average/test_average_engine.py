@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections import Counter
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -42,6 +43,48 @@ def test_each_variables_columns_are_orthogonal_and_alike_on_new_rows():
     again = variables.columns(every, variables.values[:, :7])
     np.testing.assert_allclose(again, variables.columns(every)[..., :7], atol=1e-9)
     np.testing.assert_allclose(variables.basis(1)[:3], columns[1], atol=1e-9)
+
+
+def test_the_odds_of_adding_a_term_hold_at_every_ratio_though_the_background_fits_closely():
+    rng, n = np.random.default_rng(1), 50
+    x = rng.normal(size=(n, 4)) @ rng.normal(size=(4, 30)) + 0.01 * rng.normal(size=(n, 30))
+    y = x.mean(axis=1) + 0.02 * np.abs(x[:, 1]) + 0.01 * rng.normal(size=n)
+    variables, terms, ratios = variables_of(x), np.arange(3), priors.BACKGROUND_RATIOS
+    working, count = WorkingResponses(variables, Observations(y)), len(ratios)
+    location = working.target(terms, 3, np.arange(count)).location
+    held, form = np.zeros((count, 1), int), 5  # a curve of the second size
+    found = location.log_odds(np.arange(count), held, held + form)
+    found -= location.form_log_prior[:, None]
+
+    def prior(term, form):
+        columns = variables.columns(terms)[term, : 3 if form >= 4 else 1]
+        return list(priors.LOCATION_SIZES)[form % 4] * columns.T @ columns
+
+    features = working.linear().features
+    for k, ratio in enumerate(ratios):
+        covariance = np.eye(n) + ratio * features.T @ features + prior(0, form)
+        before = naive_evidence(covariance, working.response, n - 1)
+        for added, term in itertools.product(range(8), (1, 2)):
+            after = naive_evidence(covariance + prior(term, added), working.response, n - 1)
+            assert found[added, k, term] == pytest.approx(after - before, abs=0.05, rel=0.01)
+
+
+def test_a_variable_pays_to_enter_once_and_a_kept_one_never():
+    owners = np.array([7, 7, 3, 5, 9])
+    entry = sampler.Entry.of(owners, owners == 3, 4, 100)
+    first, second, third = np.log(np.array([5 / 100, 6 / 99, 7 / 98]) / 2)
+    found = entry.due(np.array([[-1, -1, -1], [1, 0, 2], [3, 1, -1]]))
+    expected = [[first, first, 0, first, first], [0, 0, 0, second, second], [0, 0, 0, 0, third]]
+    np.testing.assert_allclose(found, expected)
+
+
+def test_a_background_that_the_kept_terms_span_adds_nothing():
+    rng = np.random.default_rng(0)
+    values = np.tile(rng.normal(size=(40, 1)), 30)
+    variables = replace(variables_of(values), is_kept=np.arange(30) == 0)
+    working = WorkingResponses(variables, Observations(values[:, 0] + rng.normal(size=40)))
+    location = working.target(np.arange(3), 3, np.array([0, 5])).location
+    np.testing.assert_allclose(location.own[:, :, 0], location.own[:, :, 1], atol=1e-6)
 
 
 def test_the_chains_draw_from_the_posterior_over_all_models_with_uneven_weights():
