@@ -8,11 +8,12 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy.optimize import nnls
 
 from aqr._engine.observations import Observations
 from aqr._methods.average import priors
 from aqr._methods.average.covariance import Covariance, Noise
-from aqr._methods.average.fit.centre import stacking_shares
+from aqr._methods.average.fit.centre import _least_on_simplex, stacking_shares
 from aqr._methods.average.fit.regression import average_fit
 from aqr._methods.average.search import sampler
 from aqr._methods.average.search.working import WorkingResponses
@@ -193,6 +194,17 @@ def test_the_clusters_variance_is_learnt():
     errors = 2**0.5 * rng.normal(size=1000)[codes] + rng.normal(size=8000)
     noise = Noise.learn(Observations(5 * errors, None, codes))
     assert noise.intercept_variance * noise.precisions[0] == pytest.approx(2, rel=0.15)
+
+
+def test_the_least_on_the_simplex_is_that_of_nonnegative_least_squares():
+    rng, sizes = np.random.default_rng(0), set()
+    for _ in range(100):
+        root = rng.normal(size=(6, 4)) + rng.normal(size=(6, 1)) * rng.exponential(2, 4)
+        expected = nnls(np.vstack([root, np.ones(4)]), np.eye(7)[-1])[0]
+        found = _least_on_simplex(root.T @ root)
+        np.testing.assert_allclose(found, expected / expected.sum(), atol=1e-9)
+        sizes.add(np.count_nonzero(found))
+    assert sizes == {1, 2, 3, 4}
 
 
 def test_stacking_weighs_independent_errors_by_their_precision():

@@ -7,6 +7,7 @@ those errors least (Wolpert 1992; Breiman 1996).
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -153,16 +154,24 @@ def _likeliest_ratio(covariance: Covariance, columns: Floats, response: Floats) 
 
 def stacking_shares(errors: Floats, weights: Floats) -> Floats:
     """Return the shares, summing to 1, that give the (fits, rows) errors the least Huber loss."""
-    from scipy.optimize import nnls
-
     count, n = errors.shape
     shares, least = np.full(count, 1 / count), (np.abs(errors) @ weights).min() / n
     for _ in range(4):
         sizes = np.abs(shares @ errors)
         unit = max(min(least, weights @ sizes / n), 1e-12)
         rows = errors / unit * np.sqrt(weights / np.maximum(sizes / unit, 1))
-        # The least a'Ga on the simplex is at the rescaled solution of this least-squares problem.
-        root = np.linalg.cholesky((rows @ rows.T + _EVENNESS * np.eye(count)) / n).T
-        shares = nnls(np.vstack([root, np.ones(count)]), np.append(np.zeros(count), 1))[0]
-        shares /= shares.sum()
+        shares = _least_on_simplex(rows @ rows.T + _EVENNESS * np.eye(count))
     return shares
+
+
+def _least_on_simplex(gram: Floats) -> Floats:
+    """Return the shares a with the least a'Ga, by trying each set of the few fits.
+
+    On its own set, a is proportional to the solution of Ga = 1, whose sum is 1 over that least.
+    SciPy's nnls would do, but importing it takes a tenth of a short run.
+    """
+    sets = np.array(list(product((0.0, 1.0), repeat=len(gram))))[:, :, None]
+    grams = sets * gram * sets.swapaxes(1, 2) + (1 - sets) * np.eye(len(gram))
+    solutions = np.linalg.solve(grams, sets)[..., 0]
+    best = solutions[np.argmax(solutions.sum(axis=1) * (solutions >= 0).all(axis=1))]
+    return best / best.sum()
