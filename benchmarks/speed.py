@@ -99,7 +99,7 @@ def averaging() -> Iterator[Row]:
     """select="average" against ElasticNetCV(l1_ratio=0.5, cv=5), in alternating rounds."""
     from sklearn.linear_model import ElasticNetCV
 
-    for n, p in [(64, 24_531), (300, 3000)]:
+    for n, p in [(64, 24_531), (300, 3000), (60, 100)]:
         data = aqr.simulate.example(2, n, p).data
         x = data.drop(columns="y").to_numpy()
         ours = partial(aqr.aqfs, "y ~ .", data, TAU, select="average", progress=False)

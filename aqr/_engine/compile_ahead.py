@@ -34,6 +34,7 @@ def _call_kernels() -> None:
     spline_basis(x, learn_spline(x, 3))
     vertex.set_signs(x)
     ranks._walk_with_ties(order, groups, 128, x, x, scores)
+    ranks.Ranks(lambda start, stop: np.arange(5000.0)[None], 1, 5000)  # with longer keys
 
 
 if __name__ == "__main__":

@@ -137,7 +137,9 @@ def test_the_second_process_compiles_only_what_a_path_needs(monkeypatch):
         return [list(kernel.signatures) for kernel in kernels if hasattr(kernel, "signatures")]
 
     monkeypatch.setattr(jit.INTERPRETER, "seconds_left", 0)
-    aqr.aqfs("y ~ .", aqr.simulate.example(1, 4000, 30).data.round({"X9": 1}), steps=2, select=None)
+    for n in (300, 4000):
+        data = aqr.simulate.example(1, n, 30).data.round({"X9": 1})
+        aqr.aqfs("y ~ .", data, steps=2, select=None)
     before = signatures()
     compile_ahead._call_kernels()
     assert signatures() == before
@@ -175,7 +177,9 @@ def test_lanes_round_alike_in_python_and_compiled():
 
 
 @pytest.mark.parametrize("n", [2, 61, 128, 129, 2500])
-def test_the_stand_ins_rank_and_score_as_the_kernels_do(monkeypatch, n):
+@pytest.mark.parametrize("wide", [1, 1000])
+def test_the_stand_ins_rank_and_score_as_the_kernels_do(monkeypatch, n, wide):
+    monkeypatch.setattr(without_compiler, "_WIDE", wide)
     monkeypatch.setattr(jit.INTERPRETER, "seconds_left", 0)
     rng = np.random.default_rng(n)
     x = rng.normal(size=(6, n))

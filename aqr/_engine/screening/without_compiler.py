@@ -8,6 +8,8 @@ import numpy as np
 
 from aqr._support.arrays import Array, Bools, Floats, Ints
 
+_WIDE = 1000  # with so many variables, a loop over the rows is quicker than cumulative sums
+
 
 def pack(values: Floats, row_mask: int, largest_key: int, keys: Array) -> None:
     above = values - values.min(axis=1, keepdims=True)
@@ -41,10 +43,23 @@ def walk_with_ties(
     order: Array, groups: Ints, tie_bit: int, psi: Floats, weights: Floats, scores: Floats
 ) -> None:
     n, variables = len(psi), groups.ravel()
-    running, below, squares = np.zeros((3, len(variables)))
-    for entries in order[variables].T:
+    add_up = _row_by_row if len(variables) >= _WIDE else _by_cumulative_sums
+    scores[variables] = 1.0 / n / n / n * add_up(order[variables], tie_bit, psi, weights)
+
+
+def _row_by_row(order: Array, tie_bit: int, psi: Floats, weights: Floats) -> Floats:
+    running, below, squares = np.zeros((3, len(order)))
+    for entries in order.T:
         rows = entries & (tie_bit - 1)
         below = np.where(rows == entries, running, below)
         running = running + psi.take(rows)
         squares += weights.take(rows) * below * below
-    scores[variables] = 1.0 / n / n / n * squares
+    return squares
+
+
+def _by_cumulative_sums(order: Array, tie_bit: int, psi: Floats, weights: Floats) -> Floats:
+    rows, running = order & (tie_bit - 1), np.zeros(order.shape)
+    np.cumsum(psi.take(rows[:, :-1]), axis=1, out=running[:, 1:])
+    run_starts = np.maximum.accumulate(np.where(rows == order, np.arange(len(psi)), 0), axis=1)
+    below = np.take_along_axis(running, run_starts, axis=1)
+    return np.cumsum(weights.take(rows) * below * below, axis=1)[:, -1]  # sum() would reorder
