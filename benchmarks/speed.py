@@ -51,7 +51,7 @@ def on_one_thread(call: Callable[[], float]) -> float:
 
 
 def _spread(ratios: pd.Series) -> str:
-    return f"{ratios.median():.1f} ({ratios.min():.1f} to {ratios.max():.1f})"
+    return f"{ratios.median():.2g} ({ratios.min():.2g} to {ratios.max():.2g})"
 
 
 def ratios(peers: dict[str, Path]) -> Iterator[Row]:
