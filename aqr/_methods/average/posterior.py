@@ -69,9 +69,8 @@ def average(
     """Average over the models of a response that varies."""
     chains = Chains(variables, observations, seed, tick)
     scale, response, noise = chains.working.scale, chains.working.response, chains.working.noise
+    team, gaussian = chains.working.team, over_all(variables, "gaussian")
     # The sampler uses one core, so another decomposes the kernels that do not depend on its draws.
-    team = chains.working.team
-    gaussian = over_all(variables, "gaussian")
     processes = {
         "linear": team.start(partial(Process.of, chains.working.linear(), noise)),
         "gaussian": team.start(partial(Process.of_kernel, gaussian, variables, noise)),
@@ -95,8 +94,9 @@ def average(
 
     findings = [group for group in groups if group.probability >= LEVEL and group.moves[0] > LIKELY]
     fitted = sample.thinned(int(np.clip(_FITTED_CELLS // variables.n_rows, 4, _FITTED_DRAWS)))
-    centre, errors = fit_centre(variables, response, processes, fitted, findings, team)
+    centre, errors = fit_centre(variables, response, noise, processes, fitted, findings, team)
     tick()
+
     shaping = [
         *variables.kept,
         *(g.lead for g in likely if g.probability * g.changes_shape >= LEVEL),

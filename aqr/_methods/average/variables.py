@@ -66,7 +66,8 @@ def _rank_basis(ranks: Array, n_rows: int, variances: Floats, out: Array) -> Arr
     bowl[:], out[2] = ranks, 0
     np.sin(bowl / 10, out=line)
     bowl *= bowl
-    return orthogonal(out[:2], n_rows, variances)
+    orthogonal(out[:2], n_rows, variances)
+    return out
 
 
 @stored("standardiser")

@@ -48,7 +48,7 @@ def _design(variables: Variables, terms: Ints, new: Array | None = None) -> Floa
 
 
 class Process(NamedTuple):
-    """A factorised kernel, whose features have been given up for the rows' covariance."""
+    """A Gaussian process: its kernel, as in `Factorisation`, and the rows' covariance."""
 
     kernel: Kernel
     factor: Floats
@@ -71,16 +71,16 @@ class _Part(NamedTuple):
 
 
 def fit_centre(
-    variables: Variables, response: Floats, processes: dict[str, Callable[[], Process]],
-    models: Models, findings: list[Group], team: Team,
+    variables: Variables, response: Floats, noise: Noise,
+    processes: dict[str, Callable[[], Process]], models: Models, findings: list[Group], team: Team,
 ) -> tuple[Centre, Floats]:  # fmt: skip
     """Return the centre, and its held-out errors.
 
-    The linear and the Gaussian process are taken out of `processes`, to free each one's memory.
+    `processes` has those of the linear and the Gaussian kernel. It is emptied, to free the memory.
     """
     from scipy.linalg import cho_solve
 
-    noise, (terms, of_terms) = processes["linear"]().covariance.noise, models.deviations(0)
+    terms, of_terms = models.deviations(0)
     design = _design(variables, terms)
     n_fixed = len(design) - of_terms.shape[1]
     with_terms = np.hstack([np.full((len(of_terms), n_fixed), priors.FLAT**0.5), of_terms])

@@ -74,7 +74,7 @@ def scale_log_likelihoods(
     likelihoods = []
     for scale, own in zip(scales, errors / spreads, strict=True):
         seen = np.sort(own[observations.events])
-        modes = np.interp(_MODES, np.linspace(0, 1, len(seen)), seen)[:, None]
+        modes = np.interp(np.multiply(_MODES, len(seen) - 1), np.arange(len(seen)), seen)[:, None]
         below = np.array([[deviation(gaps[gaps <= 0])] for gaps in seen - modes])
         above = np.array([[deviation(gaps[gaps >= 0])] for gaps in seen - modes])
         squares = np.square((own - modes) / np.where(own < modes, below, above))

@@ -145,14 +145,13 @@ class WorkingResponses:
         columns = variables.columns(terms, for_shape=for_shape, dtype=dtype).swapaxes(0, 1)
         if for_shape and variables.is_number[terms % variables.count].all():
             columns = columns[:-1]  # only a factor needs the last
-        covariance, flat = (
-            self._shape if for_shape else self._location,
-            columns.reshape(-1, variables.n_rows),
-        )
-        if len(covariance.fixed) > 1 or not covariance.noise.is_white:  # they are centred already
-            for run in in_runs(*flat.shape):
-                flat[run] = covariance.whiten(flat[run])
-        return columns
+        covariance = self._shape if for_shape else self._location
+        if len(covariance.fixed) == 1 and covariance.noise.is_white:
+            return columns  # they are centred already
+        flat = columns.reshape(-1, variables.n_rows)
+        for run in in_runs(*flat.shape):
+            flat[run] = covariance.whiten(flat[run])
+        return flat.reshape(columns.shape)
 
     def _penalised(self, regressions: Regressions, columns: Array, scores: Floats) -> Regressions:
         """Lower the prior of each term whose slopes vary more than the model supposes.
