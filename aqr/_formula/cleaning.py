@@ -101,13 +101,13 @@ class Cleaner:
     def _respelt_levels(self) -> dict[Hashable, list[str]]:
         """Find the factors, entered as they are, that seem to spell one level in two ways."""
         source, recipes = self.source, [*self.kept, *self.expansion.recipes.values()]
-        plainly = {*self.expansion.columns[self.usable].tolist()}
-        plainly |= {source.position(p.columns[0]) for r in recipes for p in r.parts if not p.code}
+        bare, is_plain = self.expansion.columns[self.usable], np.zeros(len(source.names), bool)
+        named = [source.position(p.columns[0]) for r in recipes for p in r.parts if not p.code]
+        is_plain[bare[bare >= 0]] = is_plain[named] = True
         in_use = self._in_use()
         found = {
             source.names[position]: respellings(pd.unique(source.column(position, self.rows)))
-            for position in in_use[~source.store.holds(in_use)].tolist()
-            if position in plainly
+            for position in in_use[is_plain[in_use] & ~source.store.holds(in_use)].tolist()
         }
         return {name: levels for name, levels in found.items() if levels}
 

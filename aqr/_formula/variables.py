@@ -171,7 +171,7 @@ def missing_rows(part: Part, columns: Columns) -> Bools:
     """Return the rows in which a part has no value."""
     gaps = [np.asarray(pd.isna(columns[name])) for name in part.columns]
     if not (bridges_gaps(part) and np.any(gaps)):
-        return np.any(gaps, axis=0)
+        return gaps[0] if len(gaps) == 1 else np.any(gaps, axis=0)
 
     def holds(test: ast.expr, rows: Bools) -> Bools:
         own = {name: columns[name][rows] for name in part.columns}

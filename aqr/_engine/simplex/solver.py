@@ -217,13 +217,13 @@ class QuantileSimplex:
         return coefficients
 
     def _solve_triangle(self, orthonormal: Floats) -> Floats:
-        from scipy.linalg import solve_triangular
+        from scipy.linalg.lapack import dtrtrs  # solve_triangular's checks take longer than this
 
         triangle = np.zeros((self.n_params, self.n_params))
         for k, loading in enumerate(self._loadings):
             triangle[: k + 1, k] = loading
         solution = np.zeros((self._n_offered, *orthonormal.shape[1:]))
-        solution[self._used] = solve_triangular(triangle, orthonormal, check_finite=False)
+        solution[self._used] = dtrtrs(triangle.T, orthonormal, lower=1, trans=1)[0]
         return solution
 
     def _solve(self) -> None:
