@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aqr._methods.average.variables import Variables, in_runs
+from aqr._methods.average.variables import Variables, in_runs, row_products, squashed
 from aqr._storage import stored
 from aqr._support.arrays import Array, Floats, Ints
 from aqr._support.threads import Team, available_threads
@@ -50,7 +50,7 @@ class Kernel:
             own = self._inputs(training[self.places[run]])
             means = own.mean(axis=1, keepdims=True)
             own -= means
-            variances = np.einsum("ji,ji->j", own, own) / n
+            variances = row_products(own, own) / n
             factors = np.sqrt(self.relevance[run] / np.where(variances > 0, variances, 1))[:, None]
             own *= factors
             other = own
@@ -72,13 +72,7 @@ class Kernel:
 
     def _inputs(self, values: Array) -> Floats:
         values = values.astype(np.float64)
-        if self.shape == "matern":  # x / 2 + 2 squashed(x / 1.4), in place
-            factors = np.square(values)
-            factors += 1.5 * 1.4**2
-            np.divide(2, np.sqrt(factors, out=factors), out=factors)
-            factors += 0.5
-            values *= factors
-        return values
+        return values / 2 + 2 * squashed(values / 1.4) if self.shape == "matern" else values
 
     def factorised(self, training: Array) -> "Factorisation":
         from scipy.linalg import solve_triangular

@@ -54,8 +54,8 @@ def _curve_basis(z: Array, n_rows: int, variances: Floats, out: Array) -> Array:
     """Fill (3, ..., rows) `out` with a line, a bowl and an S of some standardised values."""
     line, bowl, wave = out
     line[:] = z
+    wave[:] = squashed(line)
     np.square(line, out=bowl)
-    np.divide(line, np.sqrt(1.5 + bowl), out=wave)
     bowl /= 12 + bowl
     return orthogonal(out, n_rows, variances)
 

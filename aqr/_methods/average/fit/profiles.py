@@ -15,6 +15,7 @@ from aqr._engine.observations import Observations
 from aqr._methods.average import priors
 from aqr._methods.average.search.sampler import log_sum
 from aqr._methods.average.search.scores import ErrorLaw
+from aqr._methods.average.variables import row_products
 from aqr._storage import stored
 from aqr._support.arrays import Bools, Floats
 
@@ -255,5 +256,5 @@ def _newton(
 def _jumps(columns: Floats, pulls: Floats, grid: Floats) -> Floats:
     """Return a continuity correction: a score moves in jumps, which matter if few rows carry it."""
     squares = np.square(columns * pulls)
-    shares = np.einsum("ai,ai->a", squares, squares) / np.square(squares.sum(axis=1))
+    shares = row_products(squares, squares) / np.square(squares.sum(axis=1))
     return shares[:, None, None] * np.eye(len(grid)) / 2

@@ -9,7 +9,7 @@ import numpy as np
 
 from aqr._methods.average.search.chains import N_CHAINS, Chains, Sample
 from aqr._methods.average.search.sampler import NONE, Models
-from aqr._methods.average.variables import Variables, in_runs
+from aqr._methods.average.variables import Variables, in_runs, row_products
 from aqr._storage import stored
 from aqr._support.arrays import Array, Bools, Floats, Ints
 
@@ -102,7 +102,7 @@ def _grow(lead: int, held: Bools, similarities: Floats, is_free: Bools) -> tuple
 def _similarities(variables: Variables, drawn: Ints) -> Floats:
     """Return, for each pair, the higher correlation of one's line with the other's curve."""
     units = variables.columns(drawn, dtype=np.float32)
-    units /= np.sqrt(np.einsum("jai,jai->ja", units, units) + 1e-30)[:, :, None]
+    units /= np.sqrt(row_products(units, units) + 1e-30)[:, :, None]
     products = units[:, 0] @ units.reshape(-1, variables.n_rows).T
     squares = np.square(products).reshape(len(drawn), *units.shape[:2]).sum(axis=2)
     return np.sqrt(np.maximum(squares, squares.T))
@@ -132,7 +132,7 @@ def _close_to_leads(variables: Variables, groups: list[Group]) -> Bools:
     def units(some: list[int] | slice) -> Array:
         values = variables.values[variables.starts[:-1][some]]
         values -= values.mean(axis=1, keepdims=True)
-        lengths = np.sqrt(np.einsum("ji,ji->j", values, values)) + 1e-30
+        lengths = np.sqrt(row_products(values, values)) + 1e-30
         return values * (variables.is_number[some] / lengths)[:, None]
 
     own = units([group.lead for group in groups])

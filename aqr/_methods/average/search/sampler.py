@@ -37,8 +37,8 @@ class Models(NamedTuple):
         return (self.terms != NONE).sum(axis=1)
 
     @property
-    def width(self) -> int:
-        """How much of the room any model uses, or 1."""
+    def room_used(self) -> int:
+        """The size of the largest model, or 1 if all are empty."""
         return max(int(self.sizes.max()), 1)
 
     def take(self, which: Ints) -> "Models":
@@ -99,7 +99,7 @@ class Target(NamedTuple):
 
         Return also their parts: by the scores that the term moves, and by its form in each score.
         """
-        count, width = len(models.terms), models.width
+        count, width = len(models.terms), models.room_used
         terms, forms = models.terms[:, :width], models.forms[:, :, :width]
         location = self.location.log_odds(models.ratios, terms, forms[:, 0])
         shape = self.shape.log_odds(
@@ -154,7 +154,7 @@ def redraw_ratio(target: Target, models: Models, rng: np.random.Generator) -> Fl
     count, n_ratios = len(models.terms), len(target.ratio_log_prior)
     if n_ratios == 1:
         return np.ones((count, 1))
-    (chains, ratios), width = np.divmod(np.arange(count * n_ratios), n_ratios), models.width
+    (chains, ratios), width = np.divmod(np.arange(count * n_ratios), n_ratios), models.room_used
     terms, forms = models.terms[chains, :width], models.forms[chains, 0, :width]
     logs = target.location.log_evidence(ratios, terms, forms).reshape(count, -1)
     logs += target.ratio_log_prior
